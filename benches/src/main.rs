@@ -1,0 +1,95 @@
+//! `flotilla-bench`, the load generator.
+//!
+//! A `command` is a whole scenario. It draws operations from a `workload`, performs them on a
+//! `target`, and records them in a `tally` that becomes the `report`. Each new command, workload or
+//! target is a file in its folder and a variant in that folder's enum.
+
+mod closed_loop;
+mod command;
+mod dataset;
+mod progress;
+mod report;
+mod tally;
+mod target;
+mod workload;
+
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::command::Command;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Loads a key-value store and measures its throughput and latency.
+#[derive(Parser)]
+#[command(name = "flotilla-bench", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// Print the report as JSON
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+
+    /// Threads that generate load [default: half of the cores]
+    #[arg(long, global = true, display_order = 100, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+fn main() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(cli: Cli) -> Result<()> {
+    let report = runtime(cli.threads).context("cannot start the threads")?.block_on(cli.command.execute())?;
+    let text = if cli.json { serde_json::to_string(&report)? } else { report.to_string() };
+    writeln!(io::stdout(), "{text}").context("cannot print the report")?;
+    report.verdict()
+}
+
+/// Leaves cores for a store on the same machine.
+fn runtime(threads: Option<u16>) -> io::Result<Runtime> {
+    let half_the_cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get) / 2;
+    match threads.map_or_else(half_the_cores, usize::from) {
+        0 | 1 => Builder::new_current_thread().enable_all().build(),
+        threads => Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parses(line: &str) -> bool {
+        Cli::try_parse_from(["flotilla-bench"].into_iter().chain(line.split(' '))).is_ok()
+    }
+
+    #[test]
+    fn the_documented_command_lines_parse() {
+        assert!(parses("load --keys 1000 --value-size 1KiB --ranges 16 --endpoint a:1,b:2 --json"));
+        assert!(parses(
+            "run --workload get --keys 9 --value-size 0 --clients 8 --duration 5s --target flotilla"
+        ));
+    }
+
+    #[test]
+    fn senseless_numbers_are_refused() {
+        for flags in
+            ["--keys 0", "--keys 9 --clients 0", "--keys 9 --duration 0s", "--keys 9 --value-size 9MiB"]
+        {
+            assert!(!parses(&format!("run --workload put {flags}")), "{flags}");
+        }
+    }
+}
