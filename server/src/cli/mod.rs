@@ -1,0 +1,100 @@
+//! The command line. Results go to standard output; logs, progress and errors to standard error.
+
+mod data;
+mod dev;
+mod escape;
+mod init;
+mod keys;
+mod options;
+mod output;
+mod progress;
+mod range;
+mod scan;
+mod setting;
+mod shutdown;
+mod start;
+mod status;
+
+use clap::{Parser, Subcommand};
+
+use options::Common;
+pub use output::{ReaderGone, warn};
+
+/// A sharded, replicated key-value store that speaks TiKV's protocol
+#[derive(Parser)]
+#[command(name = "flotilla", version, after_help = "To try it out, run `flotilla dev`.")]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a cluster on this machine until Ctrl-C, keeping its data
+    Dev(dev::Dev),
+    /// Run one node
+    Start(start::Start),
+    /// Found a cluster, once; returns when every range has its replicas
+    Init(init::Init),
+    /// Store a value under a key
+    Put(data::Put),
+    /// Print the value of a key
+    Get(data::Get),
+    /// Delete a key
+    Delete(data::Delete),
+    /// Print keys and their values in key order
+    Scan(scan::Scan),
+    /// Show the nodes and the health of the ranges
+    Status,
+    /// List, split and move ranges
+    #[command(subcommand)]
+    Range(range::Command),
+    /// Show and change the cluster's settings
+    #[command(subcommand)]
+    Setting(setting::Command),
+}
+
+impl Cli {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let common = &self.common;
+        match self.command {
+            Command::Dev(dev) => dev.run(common).await,
+            Command::Start(start) => start.run().await,
+            Command::Init(init) => init.run(common).await,
+            Command::Put(put) => put.run(common).await,
+            Command::Get(get) => get.run(common).await,
+            Command::Delete(delete) => delete.run(common).await,
+            Command::Scan(scan) => scan.run(common).await,
+            Command::Status => status::run(common).await,
+            Command::Range(command) => command.run(common).await,
+            Command::Setting(command) => command.run(common).await,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_commands_are_well_formed() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn common_options_go_anywhere_after_a_subcommand() {
+        for line in [
+            "flotilla range --json --endpoint a:1,b:2 split m",
+            "flotilla range split --json --endpoint a:1,b:2 m",
+            "flotilla setting set snapshot.rate 64 mb --endpoint a:1,b:2 --json",
+            "flotilla put balance -1 --endpoint a:1, --endpoint b:2 --json",
+        ] {
+            let common = Cli::try_parse_from(line.split(' ')).unwrap().common;
+            assert_eq!((common.endpoints(), common.json), (vec!["a:1", "b:2"], true), "{line}");
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! `flotilla start`: one node.
+
+use std::io::{self, IsTerminal};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, process, thread};
+
+use anyhow::Result;
+use clap::Args;
+use flotilla_server::{NodeConfig, run_node};
+use tracing_subscriber::filter::{EnvFilter, LevelFilter};
+
+use super::options::DEFAULT_ADDRESS;
+use super::shutdown::Shutdown;
+
+/// A node is safe to kill at any moment, so a shutdown that hangs is cut short.
+const SHUTDOWN_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+pub struct Start {
+    /// The node's folder; an empty one waits for `flotilla init` or joins through --join
+    #[arg(long)]
+    dir: PathBuf,
+    /// The main port: peers, administration and HTTP
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS, value_parser = resolve)]
+    listen: SocketAddr,
+    /// The raw port, for API v1 raw clients [default: the next port up from --listen]
+    #[arg(long, value_name = "ADDR", value_parser = resolve)]
+    raw_listen: Option<SocketAddr>,
+    /// Where others reach the main port [default: --listen]
+    #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
+    advertise: Option<String>,
+    /// Where clients reach the raw port [default: the next port up from --advertise]
+    #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
+    raw_advertise: Option<String>,
+    /// The main ports of the cluster's nodes, separated by commas; this node's may be among them
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = host_and_port)]
+    join: Vec<String>,
+    /// The rack or data centre that the node is in
+    #[arg(long, value_name = "NAME")]
+    zone: Option<String>,
+    #[command(flatten)]
+    shutdown: Shutdown,
+}
+
+impl Start {
+    pub async fn run(self) -> Result<()> {
+        log_to_stderr();
+        let requested = self.shutdown.requested()?;
+        let config = NodeConfig {
+            dir: self.dir,
+            listen: self.listen,
+            raw_listen: self.raw_listen,
+            advertise: self.advertise,
+            raw_advertise: self.raw_advertise,
+            join: self.join,
+            zone: self.zone.unwrap_or_default(),
+        };
+        // A task, so that the limit also holds for a node that is too stuck to poll its future.
+        let requested = tokio::spawn(async move {
+            requested.await;
+            thread::spawn(abort_if_still_running);
+        });
+        run_node(config, async move { drop(requested.await) }).await
+    }
+}
+
+fn abort_if_still_running() {
+    thread::sleep(SHUTDOWN_LIMIT);
+    tracing::error!("still running {SHUTDOWN_LIMIT:?} after the request to stop; aborting");
+    process::abort();
+}
+
+fn log_to_stderr() {
+    let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    tracing_subscriber::fmt()
+        .with_env_filter(
+            EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy(),
+        )
+        .with_writer(io::stderr)
+        .with_ansi(colour)
+        // Reporting a failed write would panic on the same closed pipe or full disk.
+        .log_internal_errors(false)
+        .init();
+}
+
+fn host_and_port(text: &str) -> Result<String, String> {
+    let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    let is_host = |host: &str| !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_whitespace());
+    match address.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(address.to_owned()),
+        _ => Err(format!("write it as HOST:PORT, like {DEFAULT_ADDRESS}")),
+    }
+}
+
+/// Prefers IPv4, so that `localhost` is where the default endpoint looks.
+fn resolve(text: &str) -> Result<SocketAddr, String> {
+    let found = host_and_port(text)?.to_socket_addrs();
+    let found = found.map_err(|error| format!("cannot resolve the host: {error}"))?;
+    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_read_as_people_type_them() {
+        for text in ["db1:7000", " db1:7000 ", "http://db1:7000/"] {
+            assert_eq!(host_and_port(text).as_deref(), Ok("db1:7000"), "{text}");
+        }
+        assert_eq!(resolve("localhost:7000"), Ok(SocketAddr::from(([127, 0, 0, 1], 7000))));
+        assert_eq!(resolve("[::1]:7000").map(|address| address.is_ipv6()), Ok(true));
+    }
+
+    #[test]
+    fn an_address_needs_a_host_and_a_port() {
+        for text in ["", "db1", "7000", ":7000", "db1:", "db1:70000", "a:1 b:2", "https://db1:7000"] {
+            assert!(host_and_port(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The `flotilla` binary: a node, and the commands that talk to one.
+
+mod cli;
+
+use std::process::{self, ExitCode};
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// How long blocking work that a finished command left behind may delay the exit.
+const EXIT_GRACE: Duration = Duration::from_secs(5);
+
+fn main() -> ExitCode {
+    abort_on_panic();
+    match run(cli::Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wants, as in `flotilla scan | head`.
+        Err(error) if error.is::<cli::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) => {
+            cli::warn(&format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: cli::Cli) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
+    let result = runtime.block_on(cli.run());
+    runtime.shutdown_timeout(EXIT_GRACE);
+    result
+}
+
+/// A node that lost one thread would look alive and do nothing. Unlike `exit`, `abort` does not run
+/// RocksDB's static destructors under the threads that are still using it.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        process::abort();
+    }));
+}
