@@ -1,0 +1,21 @@
+//! A harness for black-box tests: clusters of real `flotilla` processes on loopback ports.
+//!
+//! It fails by panicking, and so should the tests: unwinding is what prints the nodes' logs.
+
+mod cluster;
+mod command;
+mod http;
+mod node;
+mod process;
+mod sandbox;
+mod wait;
+pub mod wire;
+mod writer;
+
+pub use cluster::Cluster;
+pub use command::{Finished, binary, finish, run};
+pub use node::Node;
+pub use process::Process;
+pub use sandbox::{Sandbox, is_free};
+pub use wait::{PATIENCE, require, wait_for, wait_until};
+pub use writer::{History, Writer};

@@ -1,0 +1,125 @@
+//! One node of a test cluster. It keeps its folder and its ports from one run to the next.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use flotilla_client::Admin;
+use flotilla_proto::admin::Identity;
+use rustix::process::Signal;
+
+use crate::{Process, http, require, wait_for};
+
+pub struct Node {
+    pub dir: PathBuf,
+    pub address: SocketAddr,
+    /// The `--join` list of the next run.
+    pub join: Vec<String>,
+    name: String,
+    /// The last is the current one. The others are kept for their logs.
+    runs: Vec<Process>,
+}
+
+impl Node {
+    pub(crate) fn new(name: String, dir: PathBuf, address: SocketAddr, join: Vec<String>) -> Self {
+        Self { dir, address, join, name, runs: Vec::new() }
+    }
+
+    pub fn raw_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.address.port() + 1)
+    }
+
+    /// An administration client that asks this node first.
+    pub fn admin(&self) -> Admin {
+        Admin::new(&[self.address.to_string()]).unwrap()
+    }
+
+    /// Starts a process, and does not wait for it to be ready.
+    pub fn spawn(&mut self) -> &mut Process {
+        let name = format!("{}, run {}", self.name, self.runs.len() + 1);
+        self.runs.push(Process::spawn(&name, "start", |command| {
+            command.arg("--dir").arg(&self.dir).args(["--listen", &self.address.to_string()]);
+            command.args(["--join", &self.join.join(",")])
+        }));
+        self.process()
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        self.runs.last_mut().expect("the node has been started")
+    }
+
+    /// Starts a process, and waits until it is in a cluster.
+    pub async fn start(&mut self) -> Identity {
+        self.spawn();
+        self.joined().await
+    }
+
+    pub async fn answering(&mut self) -> Identity {
+        self.identity("answers", |_| true).await
+    }
+
+    pub async fn joined(&mut self) -> Identity {
+        self.identity("is in a cluster", |identity| identity.node_id != 0).await
+    }
+
+    async fn identity(&mut self, goal: &str, is_reached: fn(&Identity) -> bool) -> Identity {
+        let (admin, goal) = (self.admin(), format!("{} {goal}", self.name));
+        wait_for(&goal, async || {
+            assert!(self.process().is_running(), "the process ended before {goal}");
+            require(admin.identify().await?, is_reached)
+        })
+        .await
+    }
+
+    pub async fn kill(&mut self) {
+        self.process().kill().await;
+    }
+
+    pub async fn stop(&mut self) {
+        self.process().shut_down(Signal::TERM).await;
+    }
+
+    /// Freezes the process with its connections open, like a long stall.
+    pub fn pause(&mut self) {
+        self.process().signal(Signal::STOP);
+    }
+
+    pub fn resume(&mut self) {
+        self.process().signal(Signal::CONT);
+    }
+
+    pub fn wipe(&mut self) {
+        assert!(!self.process().is_running(), "{} still runs", self.name);
+        fs::remove_dir_all(&self.dir).unwrap();
+    }
+
+    /// Returns the status code and the body.
+    pub async fn http_get(&self, path: &str) -> (u16, String) {
+        let reply = http::get(self.address, path).await;
+        reply.unwrap_or_else(|error| panic!("{} did not serve {path}: {error:#}", self.name))
+    }
+
+    /// A counter or gauge, summed over its labels. Counters start again with each run.
+    pub async fn metric(&self, name: &str) -> u64 {
+        let (_, page) = self.http_get("/metrics").await;
+        http::metric(&page, name).unwrap_or_else(|| panic!("{name} is missing from:\n{page}")) as u64
+    }
+
+    pub async fn wait_for_metric(&self, name: &str, is_reached: impl Fn(u64) -> bool) {
+        let goal = format!("{name} is as expected on {}", self.name);
+        wait_for(&goal, async || require(self.metric(name).await, |value| is_reached(*value))).await;
+    }
+
+    /// The size of RocksDB's files.
+    pub fn data_bytes(&self) -> u64 {
+        bytes_under(&self.dir.join("data"))
+    }
+}
+
+/// A file that is deleted during the walk counts as empty.
+fn bytes_under(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
+        Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
+    }
+}

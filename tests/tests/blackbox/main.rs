@@ -1,0 +1,18 @@
+//! Tests of real `flotilla` processes, through their ports and their command line only.
+//!
+//! They share one binary because each further one would cost a link of its own.
+
+mod batch_commands;
+mod bench;
+mod cli_data;
+mod cli_ranges;
+mod client;
+mod dev;
+mod durability;
+mod limits;
+mod monitoring;
+mod placement_calls;
+mod region_errors;
+mod settings;
+mod start_up;
+mod stock_client;
