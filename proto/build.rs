@@ -1,0 +1,11 @@
+use std::error::Error;
+
+const SERVICES: [&str; 4] =
+    ["flotilla/admin.proto", "flotilla/peer.proto", "tikv/pdpb.proto", "tikv/tikvpb.proto"];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=protos");
+    let files = protox::compile(SERVICES, ["protos"])?;
+    tonic_prost_build::configure().bytes(".").btree_map(".").compile_fds(files)?;
+    Ok(())
+}

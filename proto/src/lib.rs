@@ -1,0 +1,59 @@
+//! The messages that Flotilla sends and stores, and the checked types they decode to.
+
+mod descriptor;
+mod ids;
+pub mod limits;
+pub mod memcomparable;
+mod span;
+pub mod units;
+
+pub use descriptor::{Descriptor, Member, RangeState};
+pub use ids::{NodeId, RangeId, ReplicaId};
+pub use span::Span;
+pub use storage::{Role, Table};
+
+/// Starts the error text of a write that may or may not have been applied.
+pub const OUTCOME_UNKNOWN: &str = "outcome unknown";
+
+/// A message that decoded, but that no correct sender would have written.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed message: {0}")]
+pub struct Malformed(pub &'static str);
+
+impl From<Malformed> for tonic::Status {
+    fn from(error: Malformed) -> Self {
+        Self::invalid_argument(error.to_string())
+    }
+}
+
+pub mod admin {
+    tonic::include_proto!("flotilla.admin");
+}
+
+pub mod peer {
+    tonic::include_proto!("flotilla.peer");
+}
+
+pub mod storage {
+    tonic::include_proto!("flotilla.storage");
+}
+
+/// The part of TiKV's protocol that Flotilla serves.
+pub mod tikv {
+    pub mod errorpb {
+        tonic::include_proto!("errorpb");
+    }
+    pub mod kvrpcpb {
+        tonic::include_proto!("kvrpcpb");
+    }
+    pub mod metapb {
+        tonic::include_proto!("metapb");
+    }
+    pub mod pdpb {
+        tonic::include_proto!("pdpb");
+    }
+    #[allow(clippy::large_enum_variant)]
+    pub mod tikvpb {
+        tonic::include_proto!("tikvpb");
+    }
+}
