@@ -1,0 +1,95 @@
+//! What the replicas ask of a node's two stores. A simulation supplies its own [`Disk`].
+
+use std::ops::RangeInclusive;
+
+use flotilla_proto::storage::{InstallIntent, Mutation, ReplicaRecord};
+use flotilla_proto::{RangeId, RangeState, Span};
+use raft::eraftpb::Entry;
+
+use crate::{Engine, Result};
+
+#[derive(Clone, Debug)]
+pub enum LogOp {
+    /// Replaces every entry from the first of these onwards.
+    Append(RangeId, Vec<Entry>),
+    Record(RangeId, ReplicaRecord),
+    /// Drops the entries up to this index, inclusive.
+    Compact(RangeId, u64),
+    Intent(RangeId, Option<Box<InstallIntent>>),
+    /// Drops the range's entries, record and intent.
+    Erase(RangeId),
+}
+
+#[derive(Clone, Debug)]
+pub enum DataOp {
+    Mutate(Vec<Mutation>),
+    State(RangeState),
+    DropState(RangeId),
+}
+
+/// What the shared log holds for one range.
+#[derive(Clone, Debug)]
+pub struct StoredLog {
+    pub range: RangeId,
+    pub record: ReplicaRecord,
+    pub intent: Option<InstallIntent>,
+    /// May start below the record's compacted index, as dropped entries can return after a restart.
+    pub entries: Option<RangeInclusive<u64>>,
+}
+
+/// A crash keeps a prefix of the log writes that includes every synced one, and a prefix of the data
+/// writes that includes every flushed one. Each write is kept whole or not at all.
+pub trait Disk {
+    fn write_log(&self, ops: &[LogOp], sync: bool) -> Result<()>;
+
+    /// Stops after about `max_bytes`, but never before the first entry. Empty if they were dropped.
+    fn read_log(&self, range: RangeId, indexes: RangeInclusive<u64>, max_bytes: usize) -> Result<Vec<Entry>>;
+
+    fn stored_logs(&self) -> Result<Vec<StoredLog>>;
+
+    fn write_data(&self, ops: &[DataOp]) -> Result<()>;
+
+    fn flush_data(&self) -> Result<()>;
+
+    fn range_states(&self) -> Result<Vec<RangeState>>;
+
+    /// The applied index that a crash now would leave the range at, or zero.
+    fn flushed_index(&self, range: RangeId) -> Result<u64>;
+
+    /// Deletes a span's keys and frees their space. A crash may leave any of them.
+    fn clear_span(&self, span: &Span) -> Result<()>;
+}
+
+impl Disk for Engine {
+    fn write_log(&self, ops: &[LogOp], sync: bool) -> Result<()> {
+        self.log.write(ops, sync)
+    }
+
+    fn read_log(&self, range: RangeId, indexes: RangeInclusive<u64>, max_bytes: usize) -> Result<Vec<Entry>> {
+        self.log.read(range, indexes, max_bytes)
+    }
+
+    fn stored_logs(&self) -> Result<Vec<StoredLog>> {
+        self.log.stored()
+    }
+
+    fn write_data(&self, ops: &[DataOp]) -> Result<()> {
+        self.data.write(ops)
+    }
+
+    fn flush_data(&self) -> Result<()> {
+        self.data.flush()
+    }
+
+    fn range_states(&self) -> Result<Vec<RangeState>> {
+        self.data.range_states()
+    }
+
+    fn flushed_index(&self, range: RangeId) -> Result<u64> {
+        self.data.flushed_index(range)
+    }
+
+    fn clear_span(&self, span: &Span) -> Result<()> {
+        self.data.clear_span(span)
+    }
+}

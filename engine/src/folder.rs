@@ -1,0 +1,93 @@
+//! A node's folder: its layout, its lock and its format version.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use crate::{Error, IoContext, Result};
+
+/// Covers everything in the folder: both stores, their records and staged snapshots.
+const FORMAT: u32 = 1;
+const FORMAT_PREFIX: &str = "flotilla ";
+
+pub struct Folder {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub(crate) fn open(root: &Path) -> Result<Self> {
+        fs::create_dir_all(root).cannot("create", root)?;
+        let folder = Self { root: root.to_owned(), _lock: lock(root)? };
+        folder.check_format()?;
+        for dir in [folder.data(), folder.wal(), folder.snapshots()] {
+            fs::create_dir_all(&dir).cannot("create", &dir)?;
+        }
+        Self::sync(root)?;
+        Ok(folder)
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub(crate) fn data(&self) -> PathBuf {
+        self.root.join("data")
+    }
+
+    pub(crate) fn wal(&self) -> PathBuf {
+        self.root.join("wal")
+    }
+
+    pub fn snapshots(&self) -> PathBuf {
+        self.root.join("snapshots")
+    }
+
+    /// Makes a file's contents, or a folder's list of names, durable.
+    pub fn sync(path: &Path) -> Result<()> {
+        File::open(path).and_then(|file| file.sync_all()).cannot("sync", path)
+    }
+
+    fn check_format(&self) -> Result<()> {
+        let file = self.root.join("FORMAT");
+        let text = match fs::read(&file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return self.write_format(&file),
+            text => text.cannot("read", &file)?,
+        };
+        let version = str::from_utf8(&text).ok().and_then(|text| text.trim().strip_prefix(FORMAT_PREFIX));
+        match version.and_then(|version| version.parse().ok()) {
+            Some(FORMAT) => Ok(()),
+            Some(found) if found > FORMAT => {
+                Err(Error::NewerFormat { dir: self.root.clone(), found, supported: FORMAT })
+            }
+            _ => Err(Error::UnknownFormat { file }),
+        }
+    }
+
+    fn write_format(&self, file: &Path) -> Result<()> {
+        // The format is written first, so these belong to something else, or the format was lost.
+        if [self.data(), self.wal(), self.snapshots()].iter().any(|dir| holds_files(dir)) {
+            return Err(Error::UnknownFormat { file: file.to_owned() });
+        }
+        let draft = file.with_extension("new");
+        File::create(&draft)
+            .and_then(|mut out| writeln!(out, "{FORMAT_PREFIX}{FORMAT}").and_then(|()| out.sync_all()))
+            .and_then(|()| fs::rename(&draft, file))
+            .cannot("write", file)?;
+        Self::sync(&self.root)
+    }
+}
+
+fn holds_files(dir: &Path) -> bool {
+    fs::read_dir(dir).is_ok_and(|entries| entries.flatten().any(|entry| entry.file_name() != "lost+found"))
+}
+
+fn lock(root: &Path) -> Result<File> {
+    let path = root.join("LOCK");
+    let file = File::create(&path).cannot("create", &path)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Error::Locked { dir: root.to_owned() }),
+        Err(TryLockError::Error(cause)) => Err(cause).cannot("lock", &path),
+    }
+}

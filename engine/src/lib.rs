@@ -1,0 +1,78 @@
+//! A node's folder and the two stores in it: RocksDB for data, and one Raft log for all ranges.
+//!
+//! # Invariants
+//! 1. RocksDB's own write-ahead log is off. After a crash it holds what it last flushed.
+//! 2. Column families flush together, so a range's applied index always matches its data.
+
+mod checkpoint;
+mod data;
+mod disk;
+mod error;
+mod folder;
+mod log;
+mod native;
+mod options;
+pub mod raw_value;
+mod sst;
+
+use std::path::Path;
+
+use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
+
+pub use checkpoint::Checkpoint;
+pub use data::{Data, Direction, ReadView};
+pub use disk::{DataOp, Disk, LogOp, StoredLog};
+pub use error::{Error, IoContext, Result};
+pub use folder::Folder;
+pub use log::Log;
+
+const IDENTITY: &[u8] = b"identity";
+const CLUSTER: &[u8] = b"cluster";
+
+pub struct Engine {
+    pub data: Data,
+    pub log: Log,
+    /// Last, so that its lock outlives the stores.
+    pub folder: Folder,
+}
+
+impl Engine {
+    /// Opens a node's folder, creating it if it is new.
+    pub fn open(dir: &Path) -> Result<Self> {
+        let folder = Folder::open(dir)?;
+        Ok(Self { data: Data::open(&folder.data())?, log: Log::open(&folder.wal())?, folder })
+    }
+
+    /// The node that this folder belongs to, if it has been used before.
+    pub fn identity(&self) -> Result<Option<NodeIdentity>> {
+        let in_log: Option<NodeIdentity> = self.log.node_record(IDENTITY)?;
+        let in_data: Option<NodeIdentity> = self.data.node_record(IDENTITY)?;
+        // The data's copy is written first, so a crash can leave it one step ahead, but never behind.
+        match (in_log, in_data) {
+            (None, None) => Ok(None),
+            (None, Some(data)) if data.node == 0 => Ok(None),
+            (Some(log), Some(data)) if log == data || (log.node == 0 && log.token == data.token) => {
+                Ok(Some(log))
+            }
+            _ => Err(Error::MismatchedStores { dir: self.folder.root().to_owned() }),
+        }
+    }
+
+    /// Records who the node is. A crash before this returns leaves the identity as it was.
+    pub fn set_identity(&self, identity: &NodeIdentity, cluster: Option<&ClusterRecord>) -> Result<()> {
+        self.data.put_node_record(IDENTITY, identity)?;
+        if let Some(cluster) = cluster {
+            self.remember_cluster(cluster)?;
+        }
+        self.log.put_node_record(IDENTITY, identity)
+    }
+
+    /// The newest cluster record that the node has seen.
+    pub fn remembered_cluster(&self) -> Result<Option<ClusterRecord>> {
+        self.log.node_record(CLUSTER)
+    }
+
+    pub fn remember_cluster(&self, cluster: &ClusterRecord) -> Result<()> {
+        self.log.put_node_record(CLUSTER, cluster)
+    }
+}

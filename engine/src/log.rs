@@ -1,0 +1,133 @@
+//! The Raft log of every range on the node, in one set of files.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use flotilla_proto::RangeId;
+use parking_lot::RwLock;
+use prost::Message;
+use raft::eraftpb::Entry;
+use raft_engine::{Command, Config, LogBatch, MessageExt, ReadableSize};
+
+use crate::{Error, LogOp, Result, StoredLog};
+
+/// Holds the node's own records. No range has this id.
+const NODE_GROUP: u64 = 0;
+const RECORD: &[u8] = b"replica";
+const INTENT: &[u8] = b"install";
+
+const FILE_SIZE: ReadableSize = ReadableSize::mb(16);
+/// Above this, [`Log::purge`] frees old files and names the ranges that pin them.
+const TARGET_SIZE: ReadableSize = ReadableSize::mb(256);
+
+struct Entries;
+
+impl MessageExt for Entries {
+    type Entry = Entry;
+
+    fn index(entry: &Entry) -> u64 {
+        entry.index
+    }
+}
+
+pub struct Log {
+    engine: raft_engine::Engine,
+    /// raft-engine 0.4.2 panics if an entry is read while a purge moves it.
+    purging: RwLock<()>,
+}
+
+impl Log {
+    pub(crate) fn open(dir: &Path) -> Result<Self> {
+        let dir =
+            dir.to_str().ok_or_else(|| Error::damaged("folder name", format!("{dir:?} is not UTF-8")))?;
+        let config = Config {
+            dir: dir.to_owned(),
+            target_file_size: FILE_SIZE,
+            purge_threshold: TARGET_SIZE,
+            // Compression would sit between every write and its sync.
+            batch_compression_threshold: ReadableSize(0),
+            ..Config::default()
+        };
+        Ok(Self { engine: raft_engine::Engine::open(config)?, purging: RwLock::new(()) })
+    }
+
+    pub(crate) fn write(&self, ops: &[LogOp], sync: bool) -> Result<()> {
+        let mut batch = LogBatch::with_capacity(ops.len());
+        for op in ops {
+            match op {
+                LogOp::Append(range, entries) => batch.add_entries::<Entries>(range.0, entries)?,
+                LogOp::Record(range, record) => batch.put(range.0, RECORD.into(), record.encode_to_vec())?,
+                LogOp::Compact(range, last) => {
+                    batch.add_command(range.0, Command::Compact { index: last + 1 })
+                }
+                LogOp::Intent(range, Some(intent)) => {
+                    batch.put(range.0, INTENT.into(), intent.encode_to_vec())?
+                }
+                LogOp::Intent(range, None) => batch.delete(range.0, INTENT.into()),
+                LogOp::Erase(range) => batch.add_command(range.0, Command::Clean),
+            }
+        }
+        self.engine.write(&mut batch, sync)?;
+        Ok(())
+    }
+
+    pub(crate) fn read(
+        &self,
+        range: RangeId,
+        indexes: RangeInclusive<u64>,
+        max_bytes: usize,
+    ) -> Result<Vec<Entry>> {
+        let _no_purge = self.purging.read();
+        let mut entries = Vec::new();
+        let (first, end) = (*indexes.start(), indexes.end() + 1);
+        match self.engine.fetch_entries_to::<Entries>(range.0, first, end, Some(max_bytes), &mut entries) {
+            Ok(_) | Err(raft_engine::Error::EntryCompacted | raft_engine::Error::EntryNotFound) => {
+                Ok(entries)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub(crate) fn stored(&self) -> Result<Vec<StoredLog>> {
+        let mut logs = Vec::new();
+        for group in self.engine.raft_groups().into_iter().filter(|group| *group != NODE_GROUP) {
+            let entries = self.engine.first_index(group).zip(self.engine.last_index(group));
+            let Some(record) = self.record(group, RECORD)? else {
+                return Err(Error::damaged(format!("log of range {group}"), "it has no replica record"));
+            };
+            logs.push(StoredLog {
+                range: RangeId(group),
+                record,
+                intent: self.record(group, INTENT)?,
+                entries: entries.map(|(first, last)| first..=last),
+            });
+        }
+        Ok(logs)
+    }
+
+    /// Frees files whose entries have all been dropped. Returns the ranges that keep old files alive.
+    pub fn purge(&self) -> Result<Vec<RangeId>> {
+        let _no_reads = self.purging.write();
+        Ok(self.engine.purge_expired_files()?.into_iter().map(RangeId).collect())
+    }
+
+    pub fn size_on_disk(&self) -> u64 {
+        self.engine.get_used_size() as u64
+    }
+
+    pub(crate) fn node_record<M: Message + Default>(&self, name: &[u8]) -> Result<Option<M>> {
+        self.record(NODE_GROUP, name)
+    }
+
+    pub(crate) fn put_node_record(&self, name: &[u8], record: &impl Message) -> Result<()> {
+        let mut batch = LogBatch::default();
+        batch.put(NODE_GROUP, name.into(), record.encode_to_vec())?;
+        self.engine.write(&mut batch, true)?;
+        Ok(())
+    }
+
+    fn record<M: Message + Default>(&self, group: u64, name: &[u8]) -> Result<Option<M>> {
+        let damaged = |cause| Error::damaged(format!("{} record in log {group}", name.escape_ascii()), cause);
+        self.engine.get(group, name).map(|bytes| M::decode(&*bytes).map_err(damaged)).transpose()
+    }
+}

@@ -1,0 +1,68 @@
+//! The RocksDB calls that the `rocksdb` crate does not wrap.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, c_char};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::ptr;
+
+use flotilla_proto::Span;
+use librocksdb_sys as ffi;
+use rocksdb::{AsRawPtr, DB};
+
+use crate::{Error, Result};
+
+/// Runs a call that reports failure by storing an allocated message.
+fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> {
+    let mut message = ptr::null_mut();
+    let value = call(&raw mut message);
+    if message.is_null() {
+        return Ok(value);
+    }
+    // SAFETY: the message is a C string from malloc, and ours to free.
+    unsafe {
+        let text = CStr::from_ptr(message).to_string_lossy().into_owned();
+        ffi::rocksdb_free(message.cast());
+        Err(Error::Data(text))
+    }
+}
+
+fn c_path(path: &Path) -> Result<CString> {
+    CString::new(path.as_os_str().as_bytes()).map_err(|cause| Error::damaged("file name", cause))
+}
+
+pub(crate) fn ingest(db: &DB, files: &[PathBuf]) -> Result<()> {
+    let paths = files.iter().map(|path| c_path(path)).collect::<Result<Vec<_>>>()?;
+    let pointers: Vec<_> = paths.iter().map(|path| path.as_ptr()).collect();
+    // SAFETY: the database and the paths outlive the call, and the options are freed once, after it.
+    checked(|error| unsafe {
+        let options = ffi::rocksdb_ingestexternalfileoptions_create();
+        ffi::rocksdb_ingestexternalfileoptions_set_link_files(options, 1);
+        ffi::rocksdb_ingest_external_file(db.as_raw_ptr(), pointers.as_ptr(), pointers.len(), options, error);
+        ffi::rocksdb_ingestexternalfileoptions_destroy(options);
+    })
+}
+
+pub(crate) fn approximate_size(db: &DB, span: &Span) -> u64 {
+    let flags = ffi::rocksdb_size_approximation_flags_include_memtable
+        | ffi::rocksdb_size_approximation_flags_include_files;
+    let mut size = 0;
+    // SAFETY: each array has the one element that the count says, and the handle is freed after use.
+    let estimated = checked(|error| unsafe {
+        let family = ffi::rocksdb_get_default_column_family_handle(db.as_raw_ptr());
+        ffi::rocksdb_approximate_sizes_cf_with_flags(
+            db.as_raw_ptr(),
+            family,
+            1,
+            &span.start.as_ptr().cast(),
+            &span.start.len(),
+            &span.end.as_ptr().cast(),
+            &span.end.len(),
+            flags as u8,
+            &raw mut size,
+            error,
+        );
+        ffi::rocksdb_column_family_handle_destroy(family);
+    });
+    estimated.map_or(0, |()| size)
+}

@@ -1,0 +1,79 @@
+//! How RocksDB is laid out and tuned.
+
+use std::time::{Duration, SystemTime};
+
+use flotilla_proto::Table;
+use rocksdb::compaction_filter::Decision;
+use rocksdb::{BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options};
+
+use crate::raw_value::RawValue;
+
+/// The keys of every table.
+pub(crate) const DATA: &str = "default";
+/// Each range's state, and the node's identity.
+pub(crate) const STATE: &str = "state";
+
+const MIB: usize = 1 << 20;
+const BLOCK_CACHE_BYTES: usize = 256 * MIB;
+const MEMTABLE_BYTES: usize = 64 * MIB;
+pub(crate) const FILE_BYTES: u64 = 8 << 20;
+
+/// Expired values stay on disk this long, so that a clock that jumps ahead and back destroys nothing.
+const EXPIRY_GRACE: Duration = Duration::from_secs(3600);
+
+pub(crate) fn database() -> Options {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    options.set_atomic_flush(true);
+    options.set_max_background_jobs(
+        std::thread::available_parallelism().map_or(2, |n| n.get().clamp(2, 8)) as i32
+    );
+    // Spreads the cost of syncing a new file, so that the log's syncs do not queue behind it.
+    options.set_bytes_per_sync(MIB as u64);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(3);
+    options.set_max_log_file_size(16 * MIB);
+    options
+}
+
+pub(crate) fn families() -> [ColumnFamilyDescriptor; 2] {
+    let mut data = data_files();
+    let mut table = table_format();
+    table.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
+    data.set_block_based_table_factory(&table);
+    data.set_write_buffer_size(MEMTABLE_BYTES);
+    data.set_max_write_buffer_number(4);
+    data.set_target_file_size_base(FILE_BYTES);
+    data.set_compaction_filter("expired raw values", drop_expired);
+
+    let mut state = Options::default();
+    state.set_write_buffer_size(MEMTABLE_BYTES);
+    state.set_max_write_buffer_number(4);
+    state.set_compression_type(DBCompressionType::Lz4);
+    [ColumnFamilyDescriptor::new(DATA, data), ColumnFamilyDescriptor::new(STATE, state)]
+}
+
+/// The options that decide what a data file looks like, whoever writes it.
+pub(crate) fn data_files() -> Options {
+    let mut options = Options::default();
+    options.set_compression_type(DBCompressionType::Lz4);
+    options.set_block_based_table_factory(&table_format());
+    options
+}
+
+fn table_format() -> BlockBasedOptions {
+    let mut table = BlockBasedOptions::default();
+    table.set_bloom_filter(10.0, false);
+    table
+}
+
+fn drop_expired(_level: u32, key: &[u8], value: &[u8]) -> Decision {
+    let expiry = RawValue::decode(value).ok().and_then(|value| value.expires_at);
+    match expiry {
+        Some(expiry) if Table::of(key) == Some(Table::Raw) && expiry < SystemTime::now() - EXPIRY_GRACE => {
+            Decision::Remove
+        }
+        _ => Decision::Keep,
+    }
+}

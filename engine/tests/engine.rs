@@ -1,0 +1,125 @@
+use std::fs;
+use std::ops::ControlFlow;
+
+use flotilla_engine::{DataOp, Direction, Disk, Engine, Error, LogOp};
+use flotilla_proto::storage::mutation::Action;
+use flotilla_proto::storage::{Mutation, NodeIdentity, ReplicaRecord};
+use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Span, Table};
+use raft::eraftpb::Entry;
+use tempfile::tempdir;
+
+const RANGE: RangeId = RangeId(7);
+
+fn state_at(applied_index: u64) -> DataOp {
+    let descriptor = Descriptor::founding(RANGE, Table::Raw.whole(), NodeId(1));
+    DataOp::State(RangeState { applied_index, ..RangeState::newborn(descriptor) })
+}
+
+fn puts(keys: &str) -> DataOp {
+    let put =
+        |key: u8| Mutation { key: Table::Raw.stored_key(&[key]), action: Some(Action::Put("v\0".into())) };
+    DataOp::Mutate(keys.bytes().map(put).collect())
+}
+
+fn keys(engine: &Engine, span: &Span, direction: Direction) -> String {
+    let mut found = String::new();
+    let visit = |key: &[u8], _: &[u8]| {
+        found.push(key[1] as char);
+        ControlFlow::Continue(())
+    };
+    engine.data.scan(span, direction, visit).unwrap();
+    found
+}
+
+#[test]
+fn the_flushed_index_ignores_what_is_only_in_memory() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    engine.write_data(&[puts("a"), state_at(10)]).unwrap();
+    assert_eq!(engine.flushed_index(RANGE).unwrap(), 0);
+    engine.flush_data().unwrap();
+    engine.write_data(&[puts("b"), state_at(11)]).unwrap();
+    assert_eq!(engine.flushed_index(RANGE).unwrap(), 10);
+    assert_eq!(engine.range_states().unwrap()[0].applied_index, 11);
+}
+
+#[test]
+fn scans_respect_their_bounds_both_ways() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    engine.write_data(&[puts("abcde")]).unwrap();
+    assert_eq!(keys(&engine, &Table::Raw.span(b"b", b"e"), Direction::Forward), "bcd");
+    assert_eq!(keys(&engine, &Table::Raw.span(b"b", b"e"), Direction::Reverse), "dcb");
+    assert_eq!(keys(&engine, &Table::Raw.span(b"e", b"b"), Direction::Forward), "");
+}
+
+#[test]
+fn clearing_a_span_spares_the_key_at_its_end() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    for file in ["a", "bcd", "e"] {
+        engine.write_data(&[puts(file)]).unwrap();
+        engine.flush_data().unwrap();
+    }
+    engine.clear_span(&Table::Raw.span(b"b", b"d")).unwrap();
+    assert_eq!(keys(&engine, &Table::Raw.whole(), Direction::Forward), "ade");
+}
+
+#[test]
+fn a_checkpoint_holds_unflushed_writes_and_no_later_ones() {
+    let (from, to) = (tempdir().unwrap(), tempdir().unwrap());
+    let (sender, receiver) = (Engine::open(from.path()).unwrap(), Engine::open(to.path()).unwrap());
+    sender.write_data(&[puts("abz"), state_at(10)]).unwrap();
+    let checkpoint = sender.data.checkpoint(&sender.folder.snapshots().join("checkpoint")).unwrap();
+    sender.write_data(&[puts("c"), state_at(11)]).unwrap();
+
+    assert_eq!(checkpoint.range_state(RANGE).unwrap().unwrap().applied_index, 10);
+    let name = |position| receiver.folder.snapshots().join(format!("{position}.sst"));
+    let files = checkpoint.export(&Table::Raw.span(b"b", b"y"), name).unwrap();
+    receiver.data.ingest(&files).unwrap();
+    assert_eq!(keys(&receiver, &Table::Raw.whole(), Direction::Forward), "b");
+    assert!(files[0].exists(), "ingestion must leave the files for a redo");
+}
+
+#[test]
+fn an_erased_log_can_restart_at_a_lower_index() {
+    let dir = tempdir().unwrap();
+    let append = |indexes: std::ops::RangeInclusive<u64>| {
+        LogOp::Append(RANGE, indexes.map(|index| Entry { index, term: 2, ..Entry::default() }).collect())
+    };
+    let record = LogOp::Record(RANGE, ReplicaRecord { replica: 1, ..ReplicaRecord::default() });
+    let engine = Engine::open(dir.path()).unwrap();
+    engine.write_log(&[append(2..=100), record.clone(), LogOp::Compact(RANGE, 60)], true).unwrap();
+    assert!(engine.read_log(RANGE, 60..=70, 1 << 20).unwrap().is_empty());
+    engine.write_log(&[LogOp::Erase(RANGE), record, append(51..=55)], true).unwrap();
+    drop(engine);
+    assert_eq!(Engine::open(dir.path()).unwrap().stored_logs().unwrap()[0].entries, Some(51..=55));
+}
+
+#[test]
+fn a_folder_is_refused_while_locked_or_when_its_format_is_not_ours() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    assert!(matches!(Engine::open(dir.path()), Err(Error::Locked { .. })));
+    drop(engine);
+    let format = dir.path().join("FORMAT");
+    fs::write(&format, "flotilla 2\n").unwrap();
+    assert!(matches!(Engine::open(dir.path()), Err(Error::NewerFormat { found: 2, .. })));
+    fs::write(&format, b"\xff\xfe").unwrap();
+    assert!(matches!(Engine::open(dir.path()), Err(Error::UnknownFormat { .. })));
+    fs::remove_file(&format).unwrap();
+    assert!(matches!(Engine::open(dir.path()), Err(Error::UnknownFormat { .. })));
+}
+
+#[test]
+fn a_folder_that_lost_one_of_its_stores_is_refused() {
+    for lost in ["data", "wal"] {
+        let dir = tempdir().unwrap();
+        let identity = NodeIdentity { token: 9, cluster: 5, node: 1 };
+        Engine::open(dir.path()).unwrap().set_identity(&identity, None).unwrap();
+        assert_eq!(Engine::open(dir.path()).unwrap().identity().unwrap(), Some(identity));
+        fs::remove_dir_all(dir.path().join(lost)).unwrap();
+        let identity = Engine::open(dir.path()).unwrap().identity();
+        assert!(matches!(identity, Err(Error::MismatchedStores { .. })), "{lost}: {identity:?}");
+    }
+}
