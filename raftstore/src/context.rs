@@ -1,0 +1,61 @@
+//! What a replica sees of its node, and where it leaves its work.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use flotilla_proto::{NodeId, RangeId};
+
+use crate::{Config, DataWrite, Gates, Job, LogWrite, Time, Work};
+
+pub(crate) struct Context {
+    pub node: NodeId,
+    pub config: Config,
+    pub now: Time,
+    pub rng: fastrand::Rng,
+    pub gates: Arc<Gates>,
+    /// The bytes in the entry caches of all replicas.
+    pub cached_bytes: Arc<AtomicUsize>,
+    pub entries_compacted: u64,
+
+    /// The round being gathered, and its work so far.
+    pub round: u64,
+    pub work: Work,
+    pub log_waiters: Waiters,
+    pub data_waiters: Waiters,
+    /// Jobs that must wait for this round's writes.
+    pub jobs_after_writes: Vec<Job>,
+}
+
+/// The replicas that want to hear when a write is done, and the bytes that it holds until then.
+#[derive(Default)]
+pub(crate) struct Waiters {
+    pub ranges: Vec<RangeId>,
+    pub bytes: usize,
+}
+
+impl Context {
+    pub fn new(node: NodeId, config: Config, now: Time) -> Self {
+        Self {
+            node,
+            rng: fastrand::Rng::with_seed(config.seed),
+            config,
+            now,
+            gates: Arc::default(),
+            cached_bytes: Arc::default(),
+            entries_compacted: 0,
+            round: 1,
+            work: Work::default(),
+            log_waiters: Waiters::default(),
+            data_waiters: Waiters::default(),
+            jobs_after_writes: Vec::new(),
+        }
+    }
+
+    pub fn log(&mut self) -> &mut LogWrite {
+        self.work.log.get_or_insert_with(|| LogWrite { round: self.round, ..LogWrite::default() })
+    }
+
+    pub fn data(&mut self) -> &mut DataWrite {
+        self.work.data.get_or_insert_with(|| DataWrite { round: self.round, ..DataWrite::default() })
+    }
+}

@@ -1,0 +1,125 @@
+//! What goes into a store, and the answers that come back.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use flotilla_proto::{Descriptor, Member, NodeId, RangeId};
+use flotilla_snapshot::{Offer, Outcome, SnapshotId, Stage, Verdict};
+use raft::eraftpb::Entry;
+
+use crate::{Command, Envelope, LogLimits, Permit};
+
+/// Called at most once, on one of the driver's threads, so it must not block.
+/// It is dropped uncalled only when the node stops.
+pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
+
+pub enum Input {
+    Message(Envelope),
+    Propose(Proposal),
+    /// Asks for a permit by read index, for when the range's gate gives none.
+    Read {
+        range: RangeId,
+        reply: Reply<Result<Permit, Refusal>>,
+    },
+    /// Answered when the hand-over starts. It may still fail.
+    TransferLeader {
+        range: RangeId,
+        to: NodeId,
+        reply: Reply<Result<(), Refusal>>,
+    },
+    Offer {
+        offer: Box<Offer>,
+        stage: Stage,
+        reply: Reply<Verdict>,
+    },
+    /// A snapshot that was accepted will not arrive, so its span is free again.
+    OfferWithdrawn {
+        range: RangeId,
+        snapshot: SnapshotId,
+    },
+    /// What other nodes say of a range, in answer to [`crate::Work::adrift`].
+    Hearsay(Arc<Descriptor>),
+    /// These ranges keep old files of the shared log alive.
+    LogPressure(Vec<RangeId>),
+    LogLimits(LogLimits),
+    Done(Completion),
+}
+
+/// Reports work as finished.
+pub enum Completion {
+    /// Every log write up to this round.
+    LogWritten(u64),
+    /// Every data write up to this round.
+    DataWritten(u64),
+    Fetched {
+        range: RangeId,
+        first: u64,
+        entries: Vec<Entry>,
+    },
+    /// Applied indexes that would survive a crash.
+    Flushed(Vec<(RangeId, u64)>),
+    Installed {
+        range: RangeId,
+        outcome: Outcome,
+    },
+    Removed(RangeId),
+    SnapshotSent {
+        range: RangeId,
+        snapshot: SnapshotId,
+        delivered: bool,
+    },
+}
+
+pub struct Proposal {
+    pub(crate) range: RangeId,
+    pub(crate) payload: Bytes,
+    pub(crate) bounds_version: u64,
+    /// Present unless it is a plain write, which needs no look before it is proposed.
+    pub(crate) admin: Option<Box<Command>>,
+    pub(crate) term: Option<u64>,
+    pub(crate) reply: Reply<Result<(), WriteError>>,
+}
+
+impl Proposal {
+    /// Encodes the command, so that the store's thread need not.
+    pub fn new(range: RangeId, command: Command, reply: Reply<Result<(), WriteError>>) -> Self {
+        let (payload, bounds_version) = (command.encode(), command.bounds_version());
+        Self {
+            range,
+            payload,
+            bounds_version,
+            admin: command.is_admin().then(|| command.into()),
+            term: None,
+            reply,
+        }
+    }
+
+    /// For a write that depends on a read: no other leader may have come between the two.
+    pub fn after_read(self, permit: &Permit) -> Self {
+        Self { term: Some(permit.term()), ..self }
+    }
+}
+
+/// Why a request had no effect.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("this node has no replica of the range")]
+    NoReplica,
+    #[error("this node does not lead the range")]
+    NotLeader(Option<Member>),
+    #[error("the range's bounds or members have changed")]
+    Changed(Arc<Descriptor>),
+    /// The same request may succeed in a moment.
+    #[error("{0}")]
+    NotYet(String),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum WriteError {
+    #[error(transparent)]
+    NotDone(#[from] Refusal),
+    #[error("the leader lost touch with the range after logging the write")]
+    Unknown,
+}

@@ -1,0 +1,78 @@
+//! Slow disk work that a store hands out, to be run away from its own thread.
+
+use std::ops::RangeInclusive;
+
+use flotilla_engine::{DataOp, Disk, LogOp, Result};
+use flotilla_proto::storage::ReplicaRecord;
+use flotilla_proto::{RangeId, ReplicaId, Span};
+use flotilla_snapshot::{Intent, Staging};
+
+use crate::Completion;
+
+const FETCH_BYTES: usize = 4 << 20;
+
+pub enum DiskJob {
+    /// Reads entries that a follower needs and the cache has dropped.
+    Fetch {
+        range: RangeId,
+        indexes: RangeInclusive<u64>,
+    },
+    /// Makes these applied indexes survive a crash, so that the log up to them can go.
+    Flush(Vec<(RangeId, u64)>),
+    Install(Intent),
+    /// Deletes a replica's data, after leaving a tombstone for `bury`.
+    Remove {
+        range: RangeId,
+        span: Span,
+        bury: Option<ReplicaId>,
+    },
+}
+
+impl DiskJob {
+    /// An error means that the disk cannot be trusted, and the node must stop.
+    pub fn run(self, disk: &impl Disk, staging: &impl Staging) -> Result<Completion> {
+        Ok(match self {
+            Self::Fetch { range, indexes } => {
+                let first = *indexes.start();
+                Completion::Fetched { range, first, entries: disk.read_log(range, indexes, FETCH_BYTES)? }
+            }
+            Self::Flush(wanted) => {
+                flush_if_behind(disk, &wanted)?;
+                Completion::Flushed(wanted)
+            }
+            Self::Install(intent) => {
+                Completion::Installed { range: intent.range(), outcome: intent.install(disk, staging)? }
+            }
+            Self::Remove { range, span, bury } => {
+                // A split still in memory could be replayed only from the log that is about to go.
+                disk.flush_data()?;
+                if let Some(replica) = bury {
+                    disk.write_log(&tombstone(range, replica), true)?;
+                }
+                delete_data(disk, range, &span)?;
+                Completion::Removed(range)
+            }
+        })
+    }
+}
+
+fn flush_if_behind(disk: &impl Disk, wanted: &[(RangeId, u64)]) -> Result<()> {
+    for &(range, index) in wanted {
+        if disk.flushed_index(range)? < index {
+            return disk.flush_data();
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn tombstone(range: RangeId, replica: ReplicaId) -> [LogOp; 2] {
+    let record = ReplicaRecord { replica: replica.0, removed: true, ..ReplicaRecord::default() };
+    [LogOp::Erase(range), LogOp::Record(range, record)]
+}
+
+/// The state goes last. Until it does, it tells a restart what is left to delete.
+pub(crate) fn delete_data(disk: &impl Disk, range: RangeId, span: &Span) -> Result<()> {
+    disk.clear_span(span)?;
+    disk.write_data(&[DataOp::DropState(range)])?;
+    disk.flush_data()
+}

@@ -1,0 +1,154 @@
+//! Reads a node's replicas back at start, and finishes what a crash interrupted.
+//!
+//! The log and the data crash separately, so each range is in one of these conditions:
+//!
+//! | Log | Data | Meaning |
+//! |---|---|---|
+//! | holds the applied entry | state | The usual case. Later entries are applied again. |
+//! | install intent | anything | The install is redone, unless its state is already there. |
+//! | tombstone, or a later replica | state | A removal was cut short, and the data is deleted. |
+//! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
+//! | anything | no state | An empty replica. If a split made it, replaying the parent fills it. |
+
+use std::collections::BTreeMap;
+
+use flotilla_engine::{Disk, Error, LogOp, Result, StoredLog};
+use flotilla_proto::storage::ReplicaRecord;
+use flotilla_proto::{NodeId, RangeId, RangeState, ReplicaId};
+use flotilla_snapshot::{Intent, Staging};
+use raft::eraftpb::Entry;
+
+use crate::jobs::delete_data;
+use crate::{Command, replica::TermRuns};
+
+pub struct Recovered {
+    pub(crate) node: NodeId,
+    pub(crate) replicas: Vec<StoredReplica>,
+    pub(crate) tombstones: BTreeMap<RangeId, ReplicaId>,
+}
+
+pub(crate) struct StoredReplica {
+    pub range: RangeId,
+    pub record: ReplicaRecord,
+    pub state: Option<RangeState>,
+    pub terms: TermRuns,
+    pub last_index: u64,
+    /// Every entry after the applied one.
+    pub unapplied: Vec<Entry>,
+}
+
+impl StoredReplica {
+    pub fn empty(range: RangeId, replica: ReplicaId) -> Self {
+        Self::without_entries(range, ReplicaRecord { replica: replica.0, ..ReplicaRecord::default() })
+    }
+
+    fn without_entries(range: RangeId, record: ReplicaRecord) -> Self {
+        let terms = TermRuns::starting_at(record.compacted_index, record.compacted_term);
+        Self { range, record, state: None, terms, last_index: record.compacted_index, unapplied: Vec::new() }
+    }
+}
+
+pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result<Recovered> {
+    let logs = disk.stored_logs()?;
+    for intent in logs.iter().filter_map(|log| log.intent.as_ref()) {
+        Intent::from_wire(intent)
+            .map_err(|cause| Error::damaged("install intent", cause))?
+            .redo(disk, staging)?;
+    }
+
+    let mut states: BTreeMap<_, _> =
+        disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect();
+    let mut recovered = Recovered { node, replicas: Vec::new(), tombstones: BTreeMap::new() };
+    for log in logs {
+        let (range, replica) = (log.range, ReplicaId(log.record.replica));
+        let mut state = states.remove(&range);
+        if let Some(stale) =
+            state.take_if(|state| log.record.removed || state.descriptor.member(replica).is_none())
+        {
+            delete_data(disk, range, &stale.descriptor.span)?;
+        }
+        if log.record.removed {
+            recovered.tombstones.insert(range, replica);
+        } else {
+            recovered.replicas.push(load(disk, &log, state)?);
+        }
+    }
+    for (range, state) in states {
+        let member = state.descriptor.member_on(node).filter(|_| state.applied_index == RangeState::BIRTH);
+        let member = member.ok_or_else(|| damaged(range, "it is missing, though the range has data"))?;
+        recovered
+            .replicas
+            .push(StoredReplica { state: Some(state), ..StoredReplica::empty(range, member.replica) });
+    }
+    Ok(recovered)
+}
+
+fn load(disk: &impl Disk, log: &StoredLog, state: Option<RangeState>) -> Result<StoredReplica> {
+    let (range, compacted) = (log.range, log.record.compacted_index);
+    let mut replica = StoredReplica::without_entries(range, log.record);
+    if let Some(entries) = &log.entries {
+        if *entries.start() <= compacted {
+            disk.write_log(&[LogOp::Compact(range, compacted)], false)?;
+        }
+        replica.last_index = compacted.max(*entries.end());
+    }
+    if !(compacted..=replica.last_index).contains(&log.record.commit) {
+        return Err(damaged(range, "it does not reach from its compacted index to its commit index"));
+    }
+    load_terms(disk, &mut replica, compacted)?;
+
+    let applied = state.as_ref().map_or(compacted, |state| state.applied_index);
+    if let Some(state) = &state {
+        let holds_applied =
+            applied <= replica.last_index && replica.terms.at(applied) == Some(state.applied_term);
+        let starts_afresh = log.intent.is_some() || (applied == RangeState::BIRTH && replica.last_index == 0);
+        if !holds_applied && !starts_afresh {
+            return Err(damaged(
+                range,
+                format!("it does not hold entry {applied}, where the range's data stands"),
+            ));
+        }
+    }
+    if applied < replica.last_index {
+        replica.unapplied = disk.read_log(range, applied + 1..=replica.last_index, usize::MAX)?;
+        if replica.unapplied.len() as u64 != replica.last_index - applied {
+            return Err(damaged(range, format!("entries after {applied} are missing")));
+        }
+        for entry in &replica.unapplied {
+            Command::decode(&entry.data)
+                .map_err(|cause| damaged(range, format!("entry {}: {cause}", entry.index)))?;
+        }
+    }
+    Ok(StoredReplica { state, ..replica })
+}
+
+/// Terms only rise along a log, so bisection finds each change without reading the entries between.
+fn load_terms(disk: &impl Disk, replica: &mut StoredReplica, compacted: u64) -> Result<()> {
+    let (range, last) = (replica.range, replica.last_index);
+    if last == compacted {
+        return Ok(());
+    }
+    let term_at = |index: u64| {
+        let entry = disk.read_log(range, index..=index, 0)?.pop();
+        entry.map(|entry| entry.term).ok_or_else(|| damaged(range, format!("entry {index} is missing")))
+    };
+    let last_term = term_at(last)?;
+    let (mut start, mut term) = (compacted, replica.record.compacted_term);
+    while term < last_term {
+        let (mut same, mut later) = (start, (last, last_term));
+        while same + 1 < later.0 {
+            let middle = same.midpoint(later.0);
+            match term_at(middle)? {
+                found if found <= term => same = middle,
+                found => later = (middle, found),
+            }
+        }
+        (start, term) = later;
+        replica.terms.note(start, term);
+    }
+    Ok(())
+}
+
+fn damaged(range: RangeId, cause: impl ToString) -> Error {
+    Error::damaged(format!("log of range {range}"), cause)
+}

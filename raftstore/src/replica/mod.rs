@@ -1,0 +1,252 @@
+//! One member of one range's Raft group. Each protocol has a file of its own.
+//!
+//! A replica is *empty* until a split or a snapshot gives it data. An empty replica votes and answers
+//! heartbeats, but takes no entries and never stands for election.
+
+mod apply;
+mod catch_up;
+mod compaction;
+mod elections;
+mod followers;
+mod inbound;
+mod install;
+mod log;
+mod membership;
+mod proposals;
+mod reads;
+mod round;
+mod split;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use flotilla_engine::LogOp;
+use flotilla_proto::storage::ReplicaRecord;
+use flotilla_proto::{Descriptor, Member, RangeId, RangeState, ReplicaId};
+use raft::eraftpb::HardState;
+use raft::{RaftState, RawNode, StateRole};
+
+pub(crate) use self::apply::Effects;
+use self::log::ReplicaLog;
+pub(crate) use self::log::TermRuns;
+use crate::context::Context;
+use crate::recovery::StoredReplica;
+use crate::{Address, Config, Gate, Refusal, Standing};
+
+const MAX_APPEND_BYTES: u64 = 1 << 20;
+const MAX_APPENDS_IN_FLIGHT: usize = 64;
+
+pub(crate) struct Replica {
+    range: RangeId,
+    id: ReplicaId,
+    raw: RawNode<ReplicaLog>,
+    /// As of the last entry handed to the data writer. `None` while the replica is empty.
+    state: Option<RangeState>,
+    gate: Option<Arc<Gate>>,
+    /// Senders that the descriptor does not list, most recent last.
+    strangers: VecDeque<Address>,
+    writes: round::Writes,
+    elections: elections::Elections,
+    proposals: proposals::Proposals,
+    reads: reads::Reads,
+    followers: followers::Followers,
+    compaction: compaction::Compaction,
+    installing: Option<install::Installing>,
+    /// Whether the store has it on its list for the next round.
+    pub listed: bool,
+}
+
+impl Replica {
+    pub fn new(mut stored: StoredReplica, cx: &mut Context) -> Self {
+        let record = stored.record;
+        let id = ReplicaId(record.replica);
+        let hard_state =
+            HardState { term: record.term, vote: record.vote, commit: record.commit, ..HardState::default() };
+        let log = ReplicaLog::new(&mut stored, cx.cached_bytes.clone());
+        let mut replica = Self {
+            range: stored.range,
+            id,
+            raw: raw_node(id, log, hard_state, None),
+            state: None,
+            gate: None,
+            strangers: VecDeque::new(),
+            writes: round::Writes::default(),
+            elections: elections::Elections::new(record.term, cx.now),
+            proposals: proposals::Proposals::default(),
+            reads: reads::Reads::default(),
+            followers: followers::Followers::default(),
+            compaction: compaction::Compaction::default(),
+            installing: None,
+            listed: false,
+        };
+        replica.restart_from(stored.state, cx);
+        replica
+    }
+
+    /// Starts Raft afresh on the data that the node now holds for the range, keeping term and vote.
+    ///
+    /// A log that holds the state's last entry is kept. Any other log is dropped whole: all that it
+    /// has beyond the commit index comes from a history that lost.
+    fn restart_from(&mut self, state: Option<RangeState>, cx: &mut Context) {
+        let mut hard_state = self.raw.raft.hard_state();
+        let mut log = self.log_mut().take();
+        if let Some(state) = &state {
+            if !log.holds(state.applied_index, state.applied_term) {
+                log.restart_after(state.applied_index, state.applied_term);
+                cx.log().ops.push(LogOp::Erase(self.range));
+            }
+            hard_state.commit = hard_state.commit.max(state.applied_index);
+            if hard_state.term < state.applied_term {
+                (hard_state.term, hard_state.vote) = (state.applied_term, raft::INVALID_ID);
+            }
+        }
+        let term = hard_state.term;
+        let old = std::mem::replace(&mut self.raw, raw_node(self.id, log, hard_state, state.as_ref()));
+        if old.raft.term == term {
+            self.raw.raft.leader_id = old.raft.leader_id;
+            self.raw.raft.msgs = old.raft.msgs;
+        }
+        self.state = state;
+        self.writes.restart(self.applied_index());
+        // In the same write as the erasure, so that no crash finds the range without a record.
+        cx.log().ops.extend([LogOp::Intent(self.range, None), LogOp::Record(self.range, self.record())]);
+        self.await_sync(cx);
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        self.tick_elections(cx);
+        self.tick_proposals();
+        self.tick_reads();
+        self.tick_followers(cx);
+    }
+
+    /// Answers everything that is waiting, before the replica is dropped.
+    pub fn shut_down(&mut self, cx: &mut Context) {
+        self.close_gate(cx);
+        self.abandon_proposals();
+        self.refuse_reads(&Refusal::NoReplica);
+        self.dismiss_followers(cx);
+    }
+
+    pub fn id(&self) -> ReplicaId {
+        self.id
+    }
+
+    pub fn descriptor(&self) -> Option<&Arc<Descriptor>> {
+        self.state.as_ref().map(|state| &state.descriptor)
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.raw.raft.state == StateRole::Leader
+    }
+
+    pub fn log_len(&self) -> u64 {
+        self.log().len()
+    }
+
+    /// Whether it has data that entries can be applied to.
+    fn is_active(&self) -> bool {
+        self.state.is_some() && self.installing.is_none()
+    }
+
+    fn applied_index(&self) -> u64 {
+        self.state.as_ref().map_or(0, |state| state.applied_index)
+    }
+
+    fn term(&self) -> u64 {
+        self.raw.raft.term
+    }
+
+    fn leader(&self) -> Option<Member> {
+        self.descriptor()?.member(ReplicaId(self.raw.raft.leader_id))
+    }
+
+    /// The range's descriptor, if this replica leads it.
+    fn lead(&self) -> Result<Arc<Descriptor>, Refusal> {
+        match self.descriptor() {
+            Some(descriptor) if self.is_leader() => Ok(descriptor.clone()),
+            Some(_) => Err(Refusal::NotLeader(self.leader())),
+            None => Err(Refusal::NoReplica),
+        }
+    }
+
+    fn log(&self) -> &ReplicaLog {
+        self.raw.store()
+    }
+
+    fn log_mut(&mut self) -> &mut ReplicaLog {
+        self.raw.mut_store()
+    }
+
+    fn record(&self) -> ReplicaRecord {
+        let (compacted_index, compacted_term) = self.log().compacted();
+        let log_end = compacted_index + self.log().len();
+        ReplicaRecord {
+            replica: self.id.0,
+            removed: false,
+            term: self.term(),
+            vote: self.raw.raft.vote,
+            // Entries that raft-rs has not handed over yet are not in the log that this record describes.
+            commit: self
+                .raw
+                .raft
+                .raft_log
+                .committed
+                .min(log_end)
+                .min(self.raw.raft.raft_log.unstable.offset - 1),
+            compacted_index,
+            compacted_term,
+            log_bytes: self.log().bytes(),
+        }
+    }
+
+    /// Runs before any message of the round leaves, so that a lease ends before a successor can exist.
+    fn publish_standing(&mut self, cx: &mut Context) {
+        let Some(descriptor) = self.descriptor().filter(|_| self.is_active()).cloned() else {
+            return self.close_gate(cx);
+        };
+        let standing =
+            Standing { descriptor, term: self.term(), leader: self.leader(), leading: self.is_leader() };
+        match &self.gate {
+            Some(gate) if !gate.show(standing.clone()) => return,
+            Some(_) => {}
+            None => self.gate = Some(cx.gates.open(standing)),
+        }
+        cx.work.changed.push(self.range);
+    }
+
+    fn close_gate(&mut self, cx: &mut Context) {
+        if self.gate.take().is_some() {
+            cx.gates.close(self.range);
+            cx.work.changed.push(self.range);
+        }
+    }
+}
+
+fn raw_node(
+    id: ReplicaId,
+    mut log: ReplicaLog,
+    hard_state: HardState,
+    state: Option<&RangeState>,
+) -> RawNode<ReplicaLog> {
+    let config = raft::Config {
+        id: id.0,
+        // An empty replica applies nothing, so raft-rs must not look for committed entries to hand it.
+        applied: state.map_or(hard_state.commit, |state| state.applied_index),
+        heartbeat_tick: Config::HEARTBEAT_TICKS,
+        election_tick: Config::ELECTION_TICKS.start,
+        max_election_tick: Config::ELECTION_TICKS.end,
+        max_size_per_msg: MAX_APPEND_BYTES,
+        max_inflight_msgs: MAX_APPENDS_IN_FLIGHT,
+        check_quorum: true,
+        pre_vote: true,
+        // Followers learn of a commit with the next append or heartbeat, which halves the messages.
+        skip_bcast_commit: true,
+        ..raft::Config::default()
+    };
+    let members = state.map(|state| membership::conf_state(&state.descriptor)).unwrap_or_default();
+    log.initial_state = RaftState::new(hard_state, members);
+    let silent = slog::Logger::root(slog::Discard, slog::o!());
+    RawNode::new(&config, log, &silent)
+        .expect("the settings are constant and descriptors are checked on entry")
+}

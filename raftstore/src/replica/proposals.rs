@@ -1,0 +1,119 @@
+//! Writes on their way into the log, and the callers waiting to hear what became of them.
+
+use std::collections::VecDeque;
+
+use flotilla_proto::storage::command::Kind;
+use raft::eraftpb::Entry;
+
+use super::Replica;
+use crate::context::Context;
+use crate::message::entry_type;
+use crate::{Command, Proposal, Refusal, Reply, WriteError};
+
+/// How long a deposed leader waits to learn the fate of its entries.
+const PATIENCE_TICKS: u32 = 50;
+
+pub(super) type WriteReply = Reply<Result<(), WriteError>>;
+
+#[derive(Default)]
+pub(super) struct Proposals {
+    /// Gathered so that one round makes one append for each follower.
+    queued: Vec<Proposal>,
+    /// In log order.
+    logged: VecDeque<Logged>,
+    ticks_deposed: u32,
+}
+
+struct Logged {
+    index: u64,
+    term: u64,
+    reply: WriteReply,
+}
+
+impl Replica {
+    pub fn propose(&mut self, proposal: Proposal, cx: &mut Context) {
+        let Some(command) = &proposal.admin else { return self.queue(proposal) };
+        self.follow_role(cx);
+        if let Err(refusal) = self.admit(&proposal).and_then(|()| self.admit_admin(command, cx)) {
+            return (proposal.reply)(Err(refusal.into()));
+        }
+        // Appended at once, so that the next one is judged knowing of this one.
+        self.queue(proposal);
+        self.append_proposals();
+    }
+
+    pub(super) fn queue(&mut self, proposal: Proposal) {
+        self.proposals.queued.push(proposal);
+    }
+
+    fn admit(&self, proposal: &Proposal) -> Result<(), Refusal> {
+        let descriptor = self.lead()?;
+        if self.raw.raft.lead_transferee.is_some() || proposal.term.is_some_and(|term| term != self.term()) {
+            return Err(Refusal::NotLeader(None));
+        }
+        if proposal.bounds_version != descriptor.bounds_version {
+            return Err(Refusal::Changed(descriptor));
+        }
+        Ok(())
+    }
+
+    fn admit_admin(&self, command: &Command, cx: &Context) -> Result<(), Refusal> {
+        let descriptor = self.lead()?;
+        match &command.kind {
+            Kind::Write(_) => Ok(()),
+            Kind::Split(split) => super::split::divide(&descriptor, split).map(drop),
+            Kind::MemberChange(change) => self.admit_member_change(&descriptor, change, cx),
+        }
+    }
+
+    pub(super) fn append_proposals(&mut self) {
+        let mut entries = Vec::with_capacity(self.proposals.queued.len());
+        let mut index = self.raw.raft.raft_log.last_index();
+        for proposal in std::mem::take(&mut self.proposals.queued) {
+            if let Err(refusal) = self.admit(&proposal) {
+                (proposal.reply)(Err(refusal.into()));
+                continue;
+            }
+            index += 1;
+            match proposal.admin.as_ref().map(|command| &command.kind) {
+                Some(Kind::Split(_)) => self.suspend_lease_until(index),
+                Some(Kind::MemberChange(_)) => self.raw.raft.pending_conf_index = index,
+                Some(Kind::Write(_)) | None => {}
+            }
+            let entry_type = entry_type(proposal.admin.as_deref());
+            entries.push(Entry { entry_type, data: proposal.payload, ..Entry::default() });
+            self.proposals.logged.push_back(Logged { index, term: self.term(), reply: proposal.reply });
+        }
+        // raft-rs drops entries only past a limit on uncommitted bytes, and we set none: the driver
+        // bounds the bytes of all proposals on the node.
+        if !entries.is_empty() && self.raw.raft.append_entry(&mut entries) {
+            self.raw.raft.bcast_append();
+        }
+    }
+
+    /// The caller waiting for this committed entry, if it was proposed here.
+    pub(super) fn take_proposer(&mut self, entry: &Entry) -> Option<WriteReply> {
+        // Terms only rise along a log, so what an earlier term has not committed by now is lost.
+        while let Some(lost) = self.proposals.logged.pop_front_if(|logged| logged.term < entry.term) {
+            let successor = self.leader().filter(|_| !self.is_leader());
+            (lost.reply)(Err(Refusal::NotLeader(successor).into()));
+        }
+        let ours = |logged: &mut Logged| (logged.index, logged.term) == (entry.index, entry.term);
+        self.proposals.logged.pop_front_if(ours).map(|logged| logged.reply)
+    }
+
+    pub(super) fn tick_proposals(&mut self) {
+        let waiting_in_vain = !self.is_leader() && !self.proposals.logged.is_empty();
+        self.proposals.ticks_deposed = if waiting_in_vain { self.proposals.ticks_deposed + 1 } else { 0 };
+        if self.proposals.ticks_deposed >= PATIENCE_TICKS {
+            self.abandon_proposals();
+        }
+    }
+
+    /// For when this replica will never see the entries that it logged being committed or replaced.
+    pub(super) fn abandon_proposals(&mut self) {
+        let Proposals { queued, logged, .. } = std::mem::take(&mut self.proposals);
+        queued.into_iter().for_each(|proposal| (proposal.reply)(Err(Refusal::NotLeader(None).into())));
+        logged.into_iter().for_each(|logged| (logged.reply)(Err(WriteError::Unknown)));
+    }
+}

@@ -1,0 +1,119 @@
+//! How replicas come to be on a node, and how they leave it.
+//!
+//! # Invariants
+//! 1. A replica id that has been removed from this node, or passed by a higher one, never returns.
+//! 2. A removed replica's span stays held until its data is gone, so that the clean-up cannot hit
+//!    keys that a later replica owns.
+
+use flotilla_engine::DataOp;
+use flotilla_proto::{RangeId, RangeState, ReplicaId, Span};
+
+use super::Store;
+use crate::jobs::tombstone;
+use crate::recovery::StoredReplica;
+use crate::replica::{Effects, Replica};
+use crate::{DiskJob, Job};
+
+impl Store {
+    pub(super) fn start_replica(&mut self, stored: StoredReplica) {
+        let range = stored.range;
+        let mut replica = Replica::new(stored, &mut self.cx);
+        if replica.is_sole_voter() {
+            replica.campaign(&self.cx);
+        }
+        self.tombstones.remove(&range);
+        self.replicas.all.insert(range, Box::new(replica));
+        self.replicas.touch(range);
+        self.hold_current_span(range);
+    }
+
+    /// Whether the node has the replica that a message names, after creating it empty if allowed.
+    pub(super) fn has_replica(&mut self, range: RangeId, id: ReplicaId, may_create: bool) -> bool {
+        match self.replicas.all.get(&range).map(|replica| replica.id()) {
+            Some(present) if present >= id => return present == id,
+            // The range has given this node a new replica, so it must have removed the old one.
+            Some(_) => self.remove_replica(range),
+            None => {}
+        }
+        let is_vacant = !self.replicas.all.contains_key(&range) && !self.cleaning.contains(&range);
+        let create = may_create && is_vacant && !self.is_dead(range, id);
+        if create {
+            self.start_replica(StoredReplica::empty(range, id));
+        }
+        create
+    }
+
+    fn is_dead(&self, range: RangeId, id: ReplicaId) -> bool {
+        let is_superseded = self.replicas.all.get(&range).is_some_and(|present| present.id() > id);
+        is_superseded || self.tombstones.get(&range).is_some_and(|dead| *dead >= id)
+    }
+
+    pub(super) fn hold_current_span(&mut self, range: RangeId) {
+        match self.replicas.all.get(&range).and_then(|replica| replica.descriptor()) {
+            Some(descriptor) => self.spans.hold(range, descriptor.span.clone()),
+            None => self.spans.release(range),
+        }
+    }
+
+    pub(super) fn carry_out(&mut self, range: RangeId, effects: Effects) {
+        if !effects.born.is_empty() {
+            self.hold_current_span(range);
+            let parent_leads = self.replicas.all.get(&range).is_some_and(|parent| parent.is_leader());
+            effects.born.into_iter().for_each(|state| self.give_birth(state, parent_leads));
+        }
+        if effects.removed {
+            self.remove_replica(range);
+        }
+    }
+
+    fn give_birth(&mut self, state: RangeState, parent_leads: bool) {
+        let (range, span) = (state.descriptor.id, state.descriptor.span.clone());
+        let Some(member) = state.descriptor.member_on(self.cx.node) else { return };
+        if self.cleaning.contains(&range)
+            || self.replicas.all.get(&range).is_some_and(|present| !present.awaits_birth())
+        {
+            tracing::error!(%range, "a split names a range that this node already holds; its keys stay unserved here");
+            return;
+        }
+        self.cx.data().ops.push(DataOp::State(state.clone()));
+        if !self.has_replica(range, member.replica, true) {
+            // The new range has moved off this node before the node even learned of the split.
+            self.spans.hold(range, span.clone());
+            return self.clean_up(range, span, None);
+        }
+        self.spans.hold(range, span);
+        if let Some(replica) = self.replicas.touch(range) {
+            replica.be_born(state, &mut self.cx);
+            if parent_leads {
+                replica.campaign(&self.cx);
+            }
+        }
+    }
+
+    /// Does nothing during an install. The replica finds itself adrift afterwards, and asks again.
+    pub(super) fn remove_replica(&mut self, range: RangeId) {
+        if self.replicas.all.get(&range).is_some_and(|replica| replica.is_installing()) {
+            return;
+        }
+        let Some(mut replica) = self.replicas.all.remove(&range) else { return };
+        tracing::info!(%range, replica = %replica.id(), "removing a replica that its range has dropped");
+        replica.shut_down(&mut self.cx);
+        self.tombstones.insert(range, replica.id());
+        self.spans.cancel_reservation(range);
+        match replica.descriptor() {
+            Some(descriptor) => self.clean_up(range, descriptor.span.clone(), Some(replica.id())),
+            None => self.cx.log().ops.extend(tombstone(range, replica.id())),
+        }
+    }
+
+    fn clean_up(&mut self, range: RangeId, span: Span, bury: Option<ReplicaId>) {
+        self.cleaning.insert(range);
+        self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Remove { range, span, bury }));
+    }
+
+    pub(super) fn finish_removal(&mut self, range: RangeId) {
+        self.cleaning.remove(&range);
+        self.spans.release(range);
+        self.replicas_deleted += 1;
+    }
+}

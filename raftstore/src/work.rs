@@ -1,0 +1,49 @@
+//! What a store asks its driver to do.
+
+use flotilla_engine::{DataOp, LogOp};
+use flotilla_proto::RangeId;
+use flotilla_snapshot::{Order, SnapshotId};
+
+use crate::{DiskJob, Envelope, Reply, WriteError};
+
+/// The outcome of one round. The parts may be carried out side by side, but log writes must stay in
+/// order among themselves, and so must data writes.
+#[derive(Default)]
+pub struct Work {
+    /// To be sent at once. Any of them may be lost.
+    pub messages: Vec<Envelope>,
+    pub log: Option<LogWrite>,
+    pub data: Option<DataWrite>,
+    pub jobs: Vec<Job>,
+    /// Ranges whose gate has opened, closed or shows a new standing.
+    pub changed: Vec<RangeId>,
+    /// Replicas that have long had no leader, and may have been removed without being told.
+    pub adrift: Vec<RangeId>,
+}
+
+/// What all replicas add to the shared log in one round.
+#[derive(Default)]
+pub struct LogWrite {
+    pub round: u64,
+    pub ops: Vec<LogOp>,
+    pub sync: bool,
+    /// Votes and acknowledgements that promise this write, or an earlier one.
+    pub then_send: Vec<Envelope>,
+}
+
+/// What all replicas apply in one round. It must be written atomically.
+#[derive(Default)]
+pub struct DataWrite {
+    pub round: u64,
+    pub ops: Vec<DataOp>,
+    /// Acknowledged only once written, so that any read that follows sees the write.
+    pub then_acknowledge: Vec<Reply<Result<(), WriteError>>>,
+}
+
+/// Handed out only when every write of its round and of earlier ones is done.
+pub enum Job {
+    Disk(DiskJob),
+    /// Every ending, other than a cancellation, must be reported.
+    SendSnapshot(Order),
+    CancelSnapshot(SnapshotId),
+}
