@@ -1,0 +1,9 @@
+//! What a node knows of the whole cluster: its ranges, its nodes and its settings. No I/O happens here.
+
+mod directory;
+mod roster;
+mod settings;
+
+pub use directory::{Directory, RangeEntry, Report};
+pub use roster::{Registration, check_node, founding_record, is_address, register};
+pub use settings::{SETTINGS, Setting, SettingError, Settings};

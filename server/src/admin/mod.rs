@@ -1,0 +1,155 @@
+//! The administration service. Any node takes any call, and drives the leaders that it concerns.
+
+mod forming;
+mod replicas;
+mod split;
+mod views;
+
+use std::sync::Arc;
+
+use flotilla_placement::{SETTINGS, Setting};
+use flotilla_proto::admin::admin_server::Admin;
+use flotilla_proto::admin::{self, *};
+use flotilla_proto::peer::SettingChange;
+use flotilla_proto::peer::system_request::Change;
+use flotilla_proto::{NodeId, RangeId};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+pub(crate) use self::forming::form_cluster;
+use self::replicas::Goal;
+use crate::cluster::ELECTION_HOLD;
+use crate::host::Host;
+use crate::system;
+
+type Answer<T> = Result<Response<T>, Status>;
+type Steps = ReceiverStream<Result<Progress, Status>>;
+
+pub(crate) struct AdminService(pub Arc<Host>);
+
+/// Where a long call tells its caller how it is going. A slow caller misses steps.
+#[derive(Clone, Default)]
+struct Reporter(Option<mpsc::Sender<Result<Progress, Status>>>);
+
+impl Reporter {
+    fn step(&self, step: String) {
+        let _ = self
+            .0
+            .as_ref()
+            .map(|caller| caller.try_send(Ok(Progress { step, ..Progress::default() })).is_ok());
+    }
+
+    fn caller_has_left(&self) -> bool {
+        self.0.as_ref().is_some_and(mpsc::Sender::is_closed)
+    }
+}
+
+/// The work goes on if the caller leaves, so that an interrupted command leaves nothing half done.
+fn with_progress<F>(work: impl FnOnce(Reporter) -> F) -> Answer<Steps>
+where
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (steps, stream) = mpsc::channel(64);
+    let work = work(Reporter(Some(steps.clone())));
+    tokio::spawn(async move {
+        if let Err(status) = work.await {
+            let _ = steps.send(Err(status)).await;
+        }
+    });
+    Ok(Response::new(ReceiverStream::new(stream)))
+}
+
+impl AdminService {
+    fn pursue_with_progress(&self, range: u64, goal: Goal) -> Answer<Steps> {
+        let node = self.0.node()?.clone();
+        with_progress(
+            |reporter| async move { replicas::pursue(&node, RangeId(range), goal, &reporter).await },
+        )
+    }
+
+    async fn pursue(&self, range: u64, goal: Goal) -> Answer<Done> {
+        let mut steps = self.pursue_with_progress(range, goal)?.into_inner().into_inner();
+        while steps.recv().await.transpose()?.is_some() {}
+        Ok(Response::new(Done {}))
+    }
+
+    fn setting(&self, setting: &Setting) -> Result<admin::Setting, Status> {
+        Ok(admin::Setting {
+            name: setting.name.into(),
+            value: setting.value_in(&self.0.node()?.cluster.settings()),
+            default_value: setting.value_in(&Default::default()),
+            meaning: setting.meaning.into(),
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for AdminService {
+    type InitStream = Steps;
+    type AddReplicaStream = Steps;
+    type MoveReplicaStream = Steps;
+
+    async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
+        let (cluster_id, node_id) = self.0.node().map_or((0, 0), |node| (node.cluster.id, node.id.0));
+        let (address, raw_address) = (self.0.me.address.clone(), self.0.me.raw_address.clone());
+        Ok(Response::new(Identity { cluster_id, node_id, address, raw_address }))
+    }
+
+    async fn init(&self, request: Request<InitRequest>) -> Answer<Steps> {
+        let host = self.0.clone();
+        with_progress(
+            |reporter| async move { forming::init(&host, request.get_ref().replicas, &reporter).await },
+        )
+    }
+
+    async fn status(&self, _: Request<StatusRequest>) -> Answer<ClusterStatus> {
+        Ok(Response::new(views::status(&self.0.node()?.cluster)))
+    }
+
+    async fn list_ranges(&self, _: Request<ListRangesRequest>) -> Answer<RangeList> {
+        Ok(Response::new(views::ranges(&self.0.node()?.cluster).await))
+    }
+
+    async fn locate(&self, request: Request<LocateRequest>) -> Answer<Location> {
+        views::locate(&self.0.node()?.cluster, request.get_ref()).await.map(Response::new)
+    }
+
+    async fn split(&self, request: Request<SplitRequest>) -> Answer<RangeList> {
+        split::split(self.0.node()?, request.get_ref()).await.map(Response::new)
+    }
+
+    async fn add_replica(&self, request: Request<ReplicaRequest>) -> Answer<Steps> {
+        let ReplicaRequest { range, node } = request.into_inner();
+        self.pursue_with_progress(range, Goal::Add(NodeId(node)))
+    }
+
+    async fn remove_replica(&self, request: Request<ReplicaRequest>) -> Answer<Done> {
+        let ReplicaRequest { range, node } = request.into_inner();
+        self.pursue(range, Goal::Remove(NodeId(node))).await
+    }
+
+    async fn move_replica(&self, request: Request<MoveReplicaRequest>) -> Answer<Steps> {
+        let MoveReplicaRequest { range, from_node, to_node } = request.into_inner();
+        self.pursue_with_progress(range, Goal::Move { from: NodeId(from_node), to: NodeId(to_node) })
+    }
+
+    async fn transfer_leader(&self, request: Request<ReplicaRequest>) -> Answer<Done> {
+        let ReplicaRequest { range, node } = request.into_inner();
+        self.pursue(range, Goal::Lead(NodeId(node))).await
+    }
+
+    async fn list_settings(&self, _: Request<ListSettingsRequest>) -> Answer<SettingList> {
+        // Fresh from the system range if it answers, and otherwise as this node last saw them.
+        let _ = tokio::time::timeout(ELECTION_HOLD, system::call(self.0.node()?, None)).await;
+        let settings = SETTINGS.iter().map(|setting| self.setting(setting)).collect::<Result<_, _>>()?;
+        Ok(Response::new(SettingList { settings }))
+    }
+
+    async fn set_setting(&self, request: Request<SetSettingRequest>) -> Answer<admin::Setting> {
+        let SetSettingRequest { name, value } = request.into_inner();
+        let setting = Setting::named(&name).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        system::call(self.0.node()?, Some(Change::Set(SettingChange { name, value }))).await?;
+        self.setting(setting).map(Response::new)
+    }
+}

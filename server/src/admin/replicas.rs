@@ -1,0 +1,198 @@
+//! Brings a range's members or leader to what was asked for.
+//!
+//! Each step is chosen from the descriptor as the leader has it, and is tied to that descriptor's
+//! versions. So a call can be repeated, or taken up by another node, from wherever it stopped.
+
+use std::time::Instant;
+
+use flotilla_proto::peer::lead_request::Action;
+use flotilla_proto::storage::command::Kind;
+use flotilla_proto::storage::member_change::Step;
+use flotilla_proto::storage::{Command, MemberChange, Swap};
+use flotilla_proto::{Descriptor, NodeId, RangeId};
+use tonic::{Code, Status};
+
+use super::Reporter;
+use crate::cluster::{Cluster, ELECTION_HOLD};
+use crate::node::Node;
+use crate::peers::{PATIENCE, ask_leader, at_leader, is_passing};
+
+#[derive(Clone, Copy)]
+pub(super) enum Goal {
+    Add(NodeId),
+    Remove(NodeId),
+    Move { from: NodeId, to: NodeId },
+    Lead(NodeId),
+}
+
+enum Next {
+    Done,
+    Change(Step),
+    HandOver(NodeId),
+    /// The leader finishes a swap by itself.
+    AwaitSwap,
+}
+
+impl Goal {
+    /// The node that is to gain something, and so must be up.
+    fn gainer(self) -> Option<NodeId> {
+        match self {
+            Self::Add(node) | Self::Move { to: node, .. } | Self::Lead(node) => Some(node),
+            Self::Remove(_) => None,
+        }
+    }
+
+    fn next(self, range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<Next, Status> {
+        if range.is_swapping() {
+            return Ok(Next::AwaitSwap);
+        }
+        let refuse = |cause: String| Err(Status::failed_precondition(cause));
+        Ok(match self {
+            Self::Lead(node) if node == leader => Next::Done,
+            Self::Lead(node) => Next::HandOver(node),
+            Self::Add(node) => match range.member_on(node) {
+                None => Next::Change(Step::AddLearnerOnNode(node.0)),
+                Some(member) if member.votes() => Next::Done,
+                Some(learner) => Next::Change(Step::Promote(learner.replica.0)),
+            },
+            Self::Remove(node) => match range.member_on(node) {
+                None => Next::Done,
+                Some(_) if node == leader => Next::HandOver(successor(range, leader, cluster)?),
+                Some(member) if member.votes() => Next::Change(Step::Demote(member.replica.0)),
+                Some(learner) => Next::Change(Step::RemoveLearner(learner.replica.0)),
+            },
+            Self::Move { from, to } if from == to => {
+                return refuse("a replica cannot move to the node that it is on".into());
+            }
+            Self::Move { from, to } => {
+                match (range.member_on(from).filter(|member| member.votes()), range.member_on(to)) {
+                    (None, Some(arrived)) if arrived.votes() => {
+                        return Self::Remove(from).next(range, leader, cluster);
+                    }
+                    (None, _) => return refuse(format!("node {from} is not a voter of range {}", range.id)),
+                    (Some(_), None) => Next::Change(Step::AddLearnerOnNode(to.0)),
+                    (Some(_), Some(there)) if there.votes() => {
+                        return refuse(format!("node {to} is already a voter of range {}", range.id));
+                    }
+                    // A sole voter has nobody to hand over to, and does so when the swap ends.
+                    (Some(_), Some(_)) if from == leader && range.voters().count() > 1 => {
+                        Next::HandOver(successor(range, leader, cluster)?)
+                    }
+                    (Some(leaving), Some(learner)) => Next::Change(Step::BeginSwap(Swap {
+                        promote: learner.replica.0,
+                        demote: leaving.replica.0,
+                    })),
+                }
+            }
+        })
+    }
+}
+
+/// A random one, so that a voter that is behind does not block every attempt.
+fn successor(range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<NodeId, Status> {
+    let others: Vec<_> = range
+        .voters()
+        .map(|voter| voter.node)
+        .filter(|node| *node != leader && cluster.is_up(*node))
+        .collect();
+    fastrand::choice(others).ok_or_else(|| {
+        Status::failed_precondition(format!(
+            "node {leader} is the last voter of range {} that is up; add another first",
+            range.id
+        ))
+    })
+}
+
+pub(super) async fn pursue(
+    node: &Node,
+    range: RangeId,
+    goal: Goal,
+    reporter: &Reporter,
+) -> Result<(), Status> {
+    check_nodes(&node.cluster, goal).await?;
+    let (mut deadline, mut last_seen, mut gainer_replica) = (Instant::now() + PATIENCE, None, None);
+    loop {
+        let look = |leader| async move { Ok((leader, ask_leader(node, leader, range, None).await?)) };
+        let (leader, descriptor) = at_leader(node, range, look).await?;
+        let next = goal.next(&descriptor, leader, &node.cluster)?;
+        if gainer_replica.is_some_and(|replica| descriptor.has_removed(replica)) {
+            return Err(Status::failed_precondition(format!(
+                "the new replica of range {range} was removed meanwhile"
+            )));
+        }
+        gainer_replica =
+            goal.gainer().and_then(|gainer| descriptor.member_on(gainer)).map(|member| member.replica);
+
+        let is_copying = matches!(next, Next::Change(Step::Promote(_) | Step::BeginSwap(_)))
+            && goal.gainer().is_some_and(|gainer| node.cluster.is_up(gainer));
+        let has_advanced =
+            last_seen.replace((leader, descriptor.epoch())) != Some((leader, descriptor.epoch()));
+        if has_advanced || is_copying {
+            deadline = Instant::now() + PATIENCE;
+        }
+        if has_advanced && let Some(step) = describe(&next) {
+            reporter.step(step);
+        }
+        let obstacle = match take_step(node, leader, &descriptor, next).await {
+            Ok(true) => return Ok(()),
+            Ok(false) => "the change does not take effect".to_owned(),
+            Err(status) if is_passing(&status) || status.code() == Code::Aborted => {
+                node.cluster.next_change().await;
+                status.message().to_owned()
+            }
+            Err(status) => return Err(status),
+        };
+        if Instant::now() >= deadline {
+            return Err(Status::failed_precondition(format!(
+                "gave up: {obstacle}; repeat the command to go on from here"
+            )));
+        }
+    }
+}
+
+async fn check_nodes(cluster: &Cluster, goal: Goal) -> Result<(), Status> {
+    let loser = if let Goal::Remove(node) | Goal::Move { from: node, .. } = goal { Some(node) } else { None };
+    for node in goal.gainer().into_iter().chain(loser) {
+        if cluster.wait_for(ELECTION_HOLD, || cluster.node(node)).await.is_none() {
+            return Err(Status::not_found(format!("there is no node {node}; see `flotilla status`")));
+        }
+    }
+    if let Some(node) = goal.gainer()
+        && cluster.wait_for(ELECTION_HOLD, || cluster.is_up(node).then_some(())).await.is_none()
+    {
+        return Err(Status::failed_precondition(format!("node {node} is down; start it, or choose another")));
+    }
+    Ok(())
+}
+
+/// Returns whether the goal had been reached.
+async fn take_step(node: &Node, leader: NodeId, range: &Descriptor, next: Next) -> Result<bool, Status> {
+    match next {
+        Next::Done => return Ok(true),
+        Next::AwaitSwap => node.cluster.next_change().await,
+        Next::Change(step) => {
+            let change = MemberChange { members_version: range.members_version, step: Some(step) };
+            let command =
+                Command { bounds_version: range.bounds_version, kind: Some(Kind::MemberChange(change)) };
+            ask_leader(node, leader, range.id, Some(Action::Propose(command))).await?;
+        }
+        Next::HandOver(to) => {
+            ask_leader(node, leader, range.id, Some(Action::TransferToNode(to.0))).await?;
+            let new_leader =
+                || node.cluster.directory().get(range.id)?.leader().filter(|member| member.node != leader);
+            node.cluster.wait_for(ELECTION_HOLD, new_leader).await;
+        }
+    }
+    Ok(false)
+}
+
+fn describe(next: &Next) -> Option<String> {
+    Some(match next {
+        Next::Change(Step::AddLearnerOnNode(node)) => format!("adding a learner on node {node}"),
+        Next::Change(Step::Promote(_) | Step::BeginSwap(_)) => "copying the range".into(),
+        Next::Change(Step::Demote(_) | Step::RemoveLearner(_)) => "removing the old replica".into(),
+        Next::HandOver(node) => format!("handing leadership to node {node}"),
+        Next::Change(Step::FinishSwap(_)) | Next::AwaitSwap => "swapping the replicas".into(),
+        Next::Done => return None,
+    })
+}

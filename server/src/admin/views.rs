@@ -1,0 +1,118 @@
+//! The cluster as operators and our own client see it.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use flotilla_placement::RangeEntry;
+use flotilla_proto::admin::{
+    ClusterStatus, LocateRequest, Location, NodeAddress, NodeStatus, RangeInfo, RangeList,
+};
+use flotilla_proto::storage::NodeRecord;
+use flotilla_proto::{Member, NodeId, Table, memcomparable};
+use tonic::Status;
+
+use crate::cluster::{Cluster, ELECTION_HOLD};
+
+pub(super) fn status(cluster: &Cluster) -> ClusterStatus {
+    let node_status = |node: &NodeRecord| NodeStatus {
+        id: node.id,
+        address: node.address.clone(),
+        raw_address: node.raw_address.clone(),
+        zone: node.zone.clone(),
+        state: if cluster.is_up(NodeId(node.id)) { "up" } else { "down" }.into(),
+        replicas: 0,
+        leaders: 0,
+    };
+    let mut nodes: BTreeMap<_, _> =
+        cluster.record().nodes.iter().map(|node| (NodeId(node.id), node_status(node))).collect();
+    let (wanted, directory) = (cluster.settings().replicas as usize, cluster.directory());
+    // Keys that no known range covers belong to at least one range, none of whose replicas is in reach.
+    let (mut under_replicated, mut unavailable) = (0, directory.gaps() as u64);
+    let ranges = directory.iter().len() as u64 + unavailable;
+    for range in directory.iter() {
+        for member in &range.descriptor.members {
+            nodes.entry(member.node).and_modify(|node| node.replicas += 1);
+        }
+        match cluster.live_leader(range) {
+            Some(leader) => drop(nodes.entry(leader.node).and_modify(|node| node.leaders += 1)),
+            None => unavailable += 1,
+        }
+        under_replicated +=
+            u64::from(range.descriptor.voters().filter(|voter| cluster.is_up(voter.node)).count() < wanted);
+    }
+    ClusterStatus {
+        cluster_id: cluster.id,
+        nodes: nodes.into_values().collect(),
+        ranges,
+        under_replicated,
+        unavailable,
+    }
+}
+
+pub(super) async fn ranges(cluster: &Cluster) -> RangeList {
+    cluster.wait_for(ELECTION_HOLD, || (cluster.directory().gaps() == 0).then_some(())).await;
+    RangeList { ranges: cluster.directory().iter().map(|range| range_info(cluster, range)).collect() }
+}
+
+pub(super) async fn locate(cluster: &Cluster, request: &LocateRequest) -> Result<Location, Status> {
+    let table = user_table(request.table())?;
+    let key = if request.below && request.key.is_empty() {
+        table.whole().end
+    } else {
+        stored_bound(table, &request.key)
+    };
+    let range =
+        cluster.find_led(
+            |directory| if request.below { directory.locate_below(&key) } else { directory.locate(&key) },
+        );
+    let range = range.await.ok_or_else(|| {
+        Status::unavailable("no replica of the key's range is in reach; see `flotilla status`")
+    })?;
+    let address =
+        |node: NodeRecord| NodeAddress { id: node.id, address: node.address, raw_address: node.raw_address };
+    let nodes =
+        range.descriptor.members.iter().filter_map(|member| cluster.node(member.node)).map(address).collect();
+    Ok(Location { range: Some(range_info(cluster, &range)), nodes })
+}
+
+pub(super) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {
+    let (descriptor, table) = (&range.descriptor, range.descriptor.table());
+    let (start, end) = descriptor.span.table_bounds();
+    let user_key = |bound: Bytes| {
+        memcomparable::decode(&bound).filter(|_| table == Table::Txn).map_or(bound, Bytes::from)
+    };
+    RangeInfo {
+        id: descriptor.id.0,
+        table: table.into(),
+        start: user_key(start),
+        end: user_key(end),
+        leader: cluster.live_leader(range).map_or(0, |leader| leader.node.0),
+        voters: sorted_nodes(descriptor.voters()),
+        learners: sorted_nodes(descriptor.learners()),
+        bytes: range.bytes,
+        bounds_version: descriptor.bounds_version,
+        members_version: descriptor.members_version,
+    }
+}
+
+fn sorted_nodes(members: impl Iterator<Item = Member>) -> Vec<u64> {
+    let mut nodes: Vec<_> = members.map(|member| member.node.0).collect();
+    nodes.sort_unstable();
+    nodes
+}
+
+pub(super) fn user_table(table: Table) -> Result<Table, Status> {
+    match table {
+        Table::Raw | Table::Txn => Ok(table),
+        Table::System | Table::Unspecified => Err(Status::invalid_argument("the table must be raw or txn")),
+    }
+}
+
+/// The stored key at which a user's key begins.
+pub(super) fn stored_bound(table: Table, key: &[u8]) -> Bytes {
+    if table == Table::Txn && !key.is_empty() {
+        table.stored_key(&memcomparable::encode(key))
+    } else {
+        table.stored_key(key)
+    }
+}

@@ -1,0 +1,60 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use flotilla_proto::storage::NodeRecord;
+
+use crate::ports::Ports;
+
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    pub dir: PathBuf,
+    pub listen: SocketAddr,
+    /// By default, the next port up from `listen`.
+    pub raw_listen: Option<SocketAddr>,
+    /// Where others reach the main port, if not at `listen`.
+    pub advertise: Option<String>,
+    /// By default, the next port up from `advertise`.
+    pub raw_advertise: Option<String>,
+    pub join: Vec<String>,
+    pub zone: String,
+}
+
+impl NodeConfig {
+    /// How the node presents itself to the cluster. Its id and token are filled in later.
+    pub(crate) fn describe(&self, ports: &Ports) -> Result<NodeRecord> {
+        let address = match &self.advertise {
+            Some(address) => address.clone(),
+            None => reachable(ports.main_address()?, "--advertise")?,
+        };
+        let (host, port) =
+            split_address(&address).with_context(|| format!("--advertise {address:?} is not host:port"))?;
+        let raw_address = match (&self.raw_advertise, self.raw_listen) {
+            (Some(address), _) => address.clone(),
+            (None, Some(_)) if self.advertise.is_some() => format!("{host}:{}", ports.raw_address()?.port()),
+            (None, Some(_)) => reachable(ports.raw_address()?, "--raw-advertise")?,
+            (None, None) => format!(
+                "{host}:{}",
+                port.checked_add(1).context("give --raw-advertise: no port is above 65535")?
+            ),
+        };
+        let record = NodeRecord { address, raw_address, zone: self.zone.clone(), ..NodeRecord::default() };
+        flotilla_placement::check_node(&record)?;
+        if let Some(bad) = self.join.iter().find(|address| split_address(address).is_none()) {
+            bail!("--join {bad:?} is not host:port");
+        }
+        Ok(record)
+    }
+}
+
+fn reachable(address: SocketAddr, flag: &str) -> Result<String> {
+    if address.ip().is_unspecified() {
+        bail!("others cannot connect to {address}; give this machine's own address with {flag}");
+    }
+    Ok(address.to_string())
+}
+
+fn split_address(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':').filter(|(host, _)| !host.is_empty())?;
+    Some((host, port.parse().ok()?))
+}

@@ -1,0 +1,135 @@
+//! The threads that run a store: one for its logic, one for each kind of write, and some for slow jobs.
+//!
+//! The channels between them have no bound of their own. What enters is bounded: peers' messages by
+//! the inbox budget, clients' requests by admission, and jobs by the number of replicas.
+
+mod handle;
+mod workers;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use flotilla_engine::Engine;
+use flotilla_raftstore::{Config, Envelope, Gates, Input, Job, Recovered, Store, Time, Work};
+use flotilla_snapshot::Folders;
+use tokio::sync::OwnedSemaphorePermit;
+
+pub(crate) use self::handle::StoreHandle;
+use self::workers::Workers;
+use crate::cluster::Cluster;
+use crate::metrics::Metrics;
+use crate::peers::{Peers, Transfers};
+
+/// Keeps a round short enough that ticks stay on time.
+const MAX_EVENTS_PER_ROUND: usize = 4096;
+const TICKS_PER_STATS: u64 = 2;
+
+/// Ends the node, for a fault that makes going on unsafe.
+#[derive(Clone)]
+pub(crate) struct Fatal(pub tokio::sync::mpsc::Sender<anyhow::Error>);
+
+impl Fatal {
+    pub fn report(&self, fault: anyhow::Error) {
+        // Only the first fault is wanted.
+        let _ = self.0.try_send(fault);
+    }
+}
+
+pub(crate) struct Surroundings {
+    pub engine: Arc<Engine>,
+    pub folders: Folders,
+    pub cluster: Arc<Cluster>,
+    pub peers: Arc<Peers>,
+    pub transfers: Transfers,
+    pub metrics: Arc<Metrics>,
+    pub fatal: Fatal,
+}
+
+enum Event {
+    Input(Input),
+    /// The permit is the batch's share of the inbox budget.
+    Messages(Vec<Envelope>, OwnedSemaphorePermit),
+    Stop,
+}
+
+pub(crate) fn start(recovered: Recovered, config: Config, surroundings: Surroundings) -> Result<StoreHandle> {
+    let (events, inbox) = crossbeam_channel::unbounded();
+    let store = Store::new(recovered, config, Time::ZERO);
+    let handle = StoreHandle::new(events, store.gates());
+    let workers = Workers::start(&surroundings, &handle)?;
+    let driver = Driver { gates: store.gates(), store, workers, surroundings, handle: handle.clone() };
+    let runtime = tokio::runtime::Handle::current();
+    handle.attach(std::thread::Builder::new().name("store".into()).spawn(move || {
+        let _runtime = runtime.enter();
+        driver.run(&inbox);
+    })?);
+    Ok(handle)
+}
+
+struct Driver {
+    store: Store,
+    gates: Arc<Gates>,
+    workers: Workers,
+    surroundings: Surroundings,
+    handle: StoreHandle,
+}
+
+impl Driver {
+    fn run(mut self, inbox: &Receiver<Event>) {
+        let (mut next_tick, mut ticks) = (Instant::now() + Config::TICK, 0u64);
+        loop {
+            let work = self.store.end_round(self.handle.now());
+            self.dispatch(work);
+
+            let first = match inbox.recv_deadline(next_tick) {
+                Err(RecvTimeoutError::Disconnected) => Some(Event::Stop),
+                event => event.ok(),
+            };
+            for event in first.into_iter().chain(inbox.try_iter().take(MAX_EVENTS_PER_ROUND)) {
+                let now = self.handle.now();
+                match event {
+                    Event::Input(input) => self.store.handle(input, now),
+                    Event::Messages(batch, _budget) => {
+                        batch
+                            .into_iter()
+                            .for_each(|envelope| self.store.handle(Input::Message(envelope), now));
+                    }
+                    Event::Stop => return self.workers.finish_writes(),
+                }
+            }
+            if Instant::now() >= next_tick {
+                self.store.tick(self.handle.now());
+                // Counted from now, so that a pause is never followed by a burst of ticks.
+                next_tick = Instant::now() + Config::TICK;
+                ticks += 1;
+                if ticks.is_multiple_of(TICKS_PER_STATS) {
+                    self.surroundings.metrics.show_store(&self.store.stats());
+                }
+            }
+        }
+    }
+
+    fn dispatch(&mut self, work: Work) {
+        let Surroundings { cluster, peers, transfers, .. } = &mut self.surroundings;
+        peers.send(work.messages);
+        self.workers.write(work.log, work.data);
+        for job in work.jobs {
+            match job {
+                Job::Disk(job) => self.workers.run(job),
+                Job::SendSnapshot(order) => transfers.start(order, self.handle.clone()),
+                Job::CancelSnapshot(snapshot) => transfers.cancel(snapshot),
+            }
+        }
+        if !work.changed.is_empty() {
+            let standing = |range| (range, self.gates.get(range).map(|gate| gate.standing()));
+            cluster.report_standings(work.changed.into_iter().map(standing));
+        }
+        for range in work.adrift {
+            if let Some(entry) = cluster.directory().get(range) {
+                self.handle.submit(Input::Hearsay(entry.descriptor.clone()));
+            }
+        }
+    }
+}

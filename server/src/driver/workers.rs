@@ -1,0 +1,161 @@
+//! The threads that do a store's disk work. A disk error on any of them stops the node.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
+use flotilla_engine::{Disk, Engine};
+use flotilla_raftstore::{Completion, DataWrite, DiskJob, Input, LogWrite};
+use flotilla_snapshot::Folders;
+
+use super::{Fatal, StoreHandle, Surroundings};
+use crate::metrics::Metrics;
+use crate::peers::Peers;
+
+const PURGE_INTERVAL: Duration = Duration::from_secs(1);
+const SPAN_WORKERS: usize = 2;
+
+pub(super) struct Workers {
+    log: Sender<LogWrite>,
+    data: Sender<DataWrite>,
+    writers: [JoinHandle<()>; 2],
+    /// Each kind of job has its own threads, so that a slow install delays no follower's entries.
+    fetches: Sender<DiskJob>,
+    flushes: Sender<DiskJob>,
+    spans: Sender<DiskJob>,
+    _stops_purging: Sender<()>,
+}
+
+#[derive(Clone)]
+struct Worker {
+    engine: Arc<Engine>,
+    folders: Folders,
+    peers: Arc<Peers>,
+    metrics: Arc<Metrics>,
+    store: StoreHandle,
+    fatal: Fatal,
+}
+
+impl Workers {
+    pub fn start(surroundings: &Surroundings, store: &StoreHandle) -> Result<Self> {
+        let worker = Worker {
+            engine: surroundings.engine.clone(),
+            folders: surroundings.folders.clone(),
+            peers: surroundings.peers.clone(),
+            metrics: surroundings.metrics.clone(),
+            store: store.clone(),
+            fatal: surroundings.fatal.clone(),
+        };
+        let ((log, log_queue), (data, data_queue), (stops_purging, purging)) =
+            (unbounded(), unbounded(), unbounded());
+        let pool = |name: &str, threads: usize| {
+            let (jobs, queue) = unbounded();
+            (0..threads)
+                .try_for_each(|_| worker.spawn(name, queue.clone(), Worker::run_jobs).map(drop))
+                .map(|()| jobs)
+        };
+        worker.spawn("log-purge", purging, Worker::purge_log)?;
+        Ok(Self {
+            log,
+            data,
+            writers: [
+                worker.spawn("log-writer", log_queue, Worker::write_log)?,
+                worker.spawn("data-writer", data_queue, Worker::write_data)?,
+            ],
+            fetches: pool("log-fetch", 1)?,
+            flushes: pool("data-flush", 1)?,
+            spans: pool("span-jobs", SPAN_WORKERS)?,
+            _stops_purging: stops_purging,
+        })
+    }
+
+    // A send fails only to a worker that has already reported a fatal fault.
+    pub fn write(&self, log: Option<LogWrite>, data: Option<DataWrite>) {
+        let _ = log.map(|write| self.log.send(write).is_ok());
+        let _ = data.map(|write| self.data.send(write).is_ok());
+    }
+
+    pub fn run(&self, job: DiskJob) {
+        let queue = match job {
+            DiskJob::Fetch { .. } => &self.fetches,
+            DiskJob::Flush(_) => &self.flushes,
+            DiskJob::Install(_) | DiskJob::Remove { .. } => &self.spans,
+        };
+        let _ = queue.send(job);
+    }
+
+    /// Jobs are not waited for: each is safe to cut short.
+    pub fn finish_writes(self) {
+        drop((self.log, self.data));
+        self.writers.into_iter().for_each(|writer| drop(writer.join()));
+    }
+}
+
+impl Worker {
+    fn spawn<T: Send + 'static>(
+        &self,
+        name: &str,
+        queue: Receiver<T>,
+        work: fn(&Self, &Receiver<T>) -> flotilla_engine::Result<()>,
+    ) -> Result<JoinHandle<()>> {
+        let (worker, runtime) = (self.clone(), tokio::runtime::Handle::current());
+        Ok(std::thread::Builder::new().name(name.into()).spawn(move || {
+            let _runtime = runtime.enter();
+            if let Err(fault) = work(&worker, &queue) {
+                worker
+                    .fatal
+                    .report(anyhow::Error::from(fault).context("the node stopped to protect its data"));
+            }
+        })?)
+    }
+
+    /// Rounds that queue up during one sync share the next.
+    fn write_log(&self, queue: &Receiver<LogWrite>) -> flotilla_engine::Result<()> {
+        for mut write in queue {
+            for later in queue.try_iter().take(queue.len()) {
+                write.ops.extend(later.ops);
+                write.then_send.extend(later.then_send);
+                (write.round, write.sync) = (later.round, write.sync || later.sync);
+            }
+            let timer = write.sync.then(|| self.metrics.log_sync_seconds.start_timer());
+            self.engine.write_log(&write.ops, write.sync)?;
+            drop(timer);
+            // First, so that the store knows of the sync before any answer to these messages.
+            self.store.submit(Input::Done(Completion::LogWritten(write.round)));
+            self.peers.send(write.then_send);
+        }
+        Ok(())
+    }
+
+    fn write_data(&self, queue: &Receiver<DataWrite>) -> flotilla_engine::Result<()> {
+        for mut write in queue {
+            for later in queue.try_iter().take(queue.len()) {
+                write.ops.extend(later.ops);
+                write.then_acknowledge.extend(later.then_acknowledge);
+                write.round = later.round;
+            }
+            self.metrics.apply_seconds.observe_closure_duration(|| self.engine.write_data(&write.ops))?;
+            write.then_acknowledge.into_iter().for_each(|reply| reply(Ok(())));
+            self.store.submit(Input::Done(Completion::DataWritten(write.round)));
+        }
+        Ok(())
+    }
+
+    fn run_jobs(&self, queue: &Receiver<DiskJob>) -> flotilla_engine::Result<()> {
+        queue.iter().try_for_each(|job| {
+            job.run(&*self.engine, &self.folders).map(|done| self.store.submit(Input::Done(done)))
+        })
+    }
+
+    fn purge_log(&self, stop: &Receiver<()>) -> flotilla_engine::Result<()> {
+        while stop.recv_timeout(PURGE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            let pinning = self.engine.log.purge()?;
+            if !pinning.is_empty() {
+                self.store.submit(Input::LogPressure(pinning));
+            }
+        }
+        Ok(())
+    }
+}

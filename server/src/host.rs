@@ -1,0 +1,74 @@
+//! The process around a node: what exists before the node has a place in a cluster.
+
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+use flotilla_engine::Engine;
+use flotilla_proto::storage::{NodeIdentity, NodeRecord};
+use tonic::Status;
+
+use crate::driver::Fatal;
+use crate::metrics::Metrics;
+use crate::node::Node;
+
+pub(crate) struct Host {
+    pub engine: Arc<Engine>,
+    /// The node's addresses, zone and token.
+    pub me: NodeRecord,
+    pub join: Vec<String>,
+    pub metrics: Arc<Metrics>,
+    pub fatal: Fatal,
+    /// Held while joining or founding a cluster, so that the node does only one of them.
+    pub joining: tokio::sync::Mutex<()>,
+    node: OnceLock<Arc<Node>>,
+}
+
+impl Host {
+    /// Starts the node at once if its folder already belongs to a cluster.
+    pub fn new(engine: Arc<Engine>, me: NodeRecord, join: Vec<String>, fatal: Fatal) -> Result<Self> {
+        let identity = match engine.identity()? {
+            Some(identity) => identity,
+            None => {
+                let identity = NodeIdentity { token: fastrand::u64(1..), cluster: 0, node: 0 };
+                engine.set_identity(&identity, None)?;
+                identity
+            }
+        };
+        let host = Self {
+            engine,
+            me: NodeRecord { token: identity.token, ..me },
+            join,
+            metrics: Arc::new(Metrics::new()?),
+            fatal,
+            joining: tokio::sync::Mutex::default(),
+            node: OnceLock::new(),
+        };
+        if identity.node != 0 {
+            host.start_node(&identity)?;
+        }
+        Ok(host)
+    }
+
+    pub fn start_node(&self, identity: &NodeIdentity) -> Result<()> {
+        let node = tokio::task::block_in_place(|| Node::start(self, identity))?;
+        tracing::info!(node = identity.node, address = self.me.address, raw = self.me.raw_address, "serving");
+        let _ = self.node.set(node);
+        Ok(())
+    }
+
+    pub fn node(&self) -> Result<&Arc<Node>, Status> {
+        self.node.get().ok_or_else(|| {
+            Status::failed_precondition(format!(
+                "the node at {} is in no cluster yet; run `flotilla init`, or start it with --join",
+                self.me.address
+            ))
+        })
+    }
+
+    pub fn stop(&self) {
+        if let Ok(node) = self.node() {
+            node.store.stop();
+        }
+        self.engine.data.close();
+    }
+}

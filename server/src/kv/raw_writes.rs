@@ -1,0 +1,122 @@
+//! Writes to the `raw` table. Conditions and expiry times are worked out here, on the leader, and the
+//! log carries only the resulting mutations.
+//!
+//! These futures must be run to their end: a latch has to be held until its write is applied.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use flotilla_engine::raw_value::RawValue;
+use flotilla_proto::Span;
+use flotilla_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
+use flotilla_proto::storage::Mutation;
+use flotilla_proto::storage::mutation::Action;
+use flotilla_raftstore::{Command, Proposal, Refusal};
+
+use super::raw_reads::check_count;
+use super::{Failure, Route, stored_raw_key, too_large};
+use crate::node::Node;
+
+const MAX_TTL_SECONDS: u64 = 1000 * 365 * 24 * 3600;
+
+pub(crate) struct Put {
+    pub key: Bytes,
+    pub value: Bytes,
+    /// Zero for none.
+    pub ttl_seconds: u64,
+}
+
+pub(crate) struct Swap {
+    pub swapped: bool,
+    pub previous: Option<Bytes>,
+}
+
+impl Put {
+    fn mutation(&self) -> Result<Mutation, Failure> {
+        let key = stored_raw_key(&self.key)?;
+        if self.value.len() > MAX_VALUE_BYTES {
+            return Err(too_large("value", self.value.len(), MAX_VALUE_BYTES));
+        }
+        if self.ttl_seconds > MAX_TTL_SECONDS {
+            return Err(Failure::Invalid("the TTL is too large: over 1000 years; give 0 for none".into()));
+        }
+        let expires_at =
+            (self.ttl_seconds > 0).then(|| SystemTime::now() + Duration::from_secs(self.ttl_seconds));
+        Ok(Mutation { key, action: Some(Action::Put(RawValue { value: &self.value, expires_at }.encode())) })
+    }
+}
+
+impl Node {
+    pub async fn raw_put(&self, route: Route, puts: &[Put]) -> Result<(), Failure> {
+        let mutations = puts.iter().map(Put::mutation).collect::<Result<_, _>>()?;
+        self.write_keys(route, mutations, puts.iter().map(|put| put.key.len() + put.value.len()).sum()).await
+    }
+
+    pub async fn raw_delete(&self, route: Route, keys: &[Bytes]) -> Result<(), Failure> {
+        let delete =
+            |key: &Bytes| Ok(Mutation { key: stored_raw_key(key)?, action: Some(Action::Delete(true)) });
+        let mutations = keys.iter().map(delete).collect::<Result<_, Failure>>()?;
+        self.write_keys(route, mutations, keys.iter().map(Bytes::len).sum()).await
+    }
+
+    pub async fn raw_delete_range(&self, route: Route, span: Span) -> Result<(), Failure> {
+        // One byte for the tag, and one so that a bound can lie just past the longest key.
+        let longest = span.start.len().max(span.end.len());
+        if longest > MAX_KEY_BYTES + 2 {
+            return Err(too_large("key", longest - 1, MAX_KEY_BYTES));
+        }
+        if span.is_empty() {
+            return Ok(());
+        }
+        let range = self.standing(route.range)?.descriptor;
+        if range.bounds_version == route.bounds_version && span.end > range.span.end {
+            return Err(Failure::OutsideRange { stored_key: span.end, range });
+        }
+        let mutation = Mutation { key: span.start, action: Some(Action::DeleteUntil(span.end)) };
+        self.write(route, vec![mutation], self.guards.all_slots()).await
+    }
+
+    pub async fn raw_compare_and_swap(
+        &self,
+        route: Route,
+        expected: Option<Bytes>,
+        put: Put,
+    ) -> Result<Swap, Failure> {
+        let mutation = put.mutation()?;
+        let attempt = || async {
+            let _latch = self.guards.latch_alone(&mutation.key).await;
+            let (found, permit) = self.get_under_permit(route, &mutation.key).await?;
+            let previous = found.map(|found| found.value);
+            let swapped = previous == expected;
+            if swapped {
+                let command = Command::write(route.bounds_version, vec![mutation.clone()])?;
+                self.propose(|reply| Proposal::new(route.range, command, reply).after_read(&permit)).await?;
+            }
+            Ok(Swap { swapped, previous })
+        };
+        self.through_election(attempt).await
+    }
+
+    async fn write_keys(&self, route: Route, mutations: Vec<Mutation>, bytes: usize) -> Result<(), Failure> {
+        check_count(mutations.len())?;
+        if bytes > MAX_WRITE_BYTES {
+            return Err(too_large("batch", bytes, MAX_WRITE_BYTES));
+        }
+        let slots = self.guards.slots(mutations.iter().map(|mutation| &mutation.key));
+        self.write(route, mutations, slots).await
+    }
+
+    async fn write(&self, route: Route, mutations: Vec<Mutation>, slots: Vec<usize>) -> Result<(), Failure> {
+        let attempt = || async {
+            let standing = self.standing(route.range)?;
+            if !standing.leading {
+                return Err(Refusal::NotLeader(standing.leader).into());
+            }
+            route.check(&standing.descriptor, mutations.iter().map(|mutation| &mutation.key))?;
+            let command = Command::write(route.bounds_version, mutations.clone())?;
+            let _latches = self.guards.latch_shared(&slots).await;
+            self.propose(|reply| Proposal::new(route.range, command, reply)).await
+        };
+        self.through_election(attempt).await
+    }
+}

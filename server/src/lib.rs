@@ -1,0 +1,57 @@
+//! A Flotilla node: the threads that drive its store, and the services that clients and peers call.
+
+mod admin;
+mod cluster;
+mod config;
+mod driver;
+mod host;
+mod joining;
+mod kv;
+mod metrics;
+mod node;
+mod peers;
+mod ports;
+mod system;
+mod tikv;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use flotilla_engine::Engine;
+
+pub use crate::config::NodeConfig;
+use crate::host::Host;
+use crate::ports::Ports;
+
+/// Runs a node until `shutdown` resolves, or until a fault that it cannot go on after.
+///
+/// It needs a multi-thread runtime, and leaves tasks on it: the process is meant to exit afterwards.
+pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+    raise_open_file_limit();
+    let engine = Arc::new(tokio::task::block_in_place(|| Engine::open(&config.dir))?);
+    let ports = Ports::bind(&config).await?;
+    let (fatal, mut faults) = tokio::sync::mpsc::channel(1);
+    let host = Arc::new(Host::new(engine, config.describe(&ports)?, config.join, driver::Fatal(fatal))?);
+    let joining = async {
+        joining::take_place(&host).await?;
+        std::future::pending().await
+    };
+    let outcome = tokio::select! {
+        failed = ports.serve(host.clone()) => failed,
+        failed = joining => failed,
+        Some(fault) = faults.recv() => Err(fault),
+        () = shutdown => Ok(()),
+    };
+    tracing::info!("stopping");
+    tokio::task::block_in_place(|| host.stop());
+    outcome
+}
+
+/// RocksDB keeps every data file open, and the usual soft limit is passed at a few gigabytes.
+fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,114 @@
+//! What `/metrics` shows.
+
+use std::sync::Arc;
+
+use flotilla_raftstore::Stats;
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+};
+
+use crate::node::Node;
+
+type Reading = fn(&Stats) -> u64;
+
+const STORE_GAUGES: [(&str, &str, Reading); 5] = [
+    ("flotilla_replicas", "Replicas with data on this node.", |stats| stats.replicas),
+    ("flotilla_leaders", "Ranges that this node leads.", |stats| stats.leaders),
+    ("flotilla_log_entries", "Entries kept in the logs of all replicas.", |stats| stats.log_entries),
+    ("flotilla_log_cache_bytes", "Log entries held in memory.", |stats| stats.cached_bytes),
+    ("flotilla_write_backlog_bytes", "Entries waiting to be logged or applied.", |stats| stats.backlog_bytes),
+];
+
+const STORE_COUNTERS: [(&str, &str, Reading); 3] = [
+    ("flotilla_log_entries_compacted_total", "Entries dropped by log compaction.", |stats| {
+        stats.entries_compacted
+    }),
+    ("flotilla_snapshots_installed_total", "Snapshots installed on this node.", |stats| {
+        stats.snapshots_installed
+    }),
+    ("flotilla_replicas_deleted_total", "Removed replicas whose data has been deleted.", |stats| {
+        stats.replicas_deleted
+    }),
+];
+
+pub(crate) struct Metrics {
+    pub registry: Registry,
+    pub log_sync_seconds: Histogram,
+    pub apply_seconds: Histogram,
+    pub reads: RequestCounters,
+    pub writes: RequestCounters,
+    log_disk_bytes: IntGauge,
+    nodes_up: IntGauge,
+    store_gauges: Vec<(IntGauge, Reading)>,
+    store_counters: Vec<(IntCounter, Reading)>,
+}
+
+pub(crate) struct RequestCounters {
+    pub done: IntCounter,
+    pub failed: IntCounter,
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            metric: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
+            let metric = metric?;
+            registry.register(Box::new(metric.clone())).map(|()| metric)
+        }
+        let registry = Registry::new();
+        let seconds = |name: &str, help: &str| {
+            let buckets = prometheus::exponential_buckets(50e-6, 2.0, 18)?;
+            add(&registry, Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets)))
+        };
+        let gauge = |name: &str, help: &str| add(&registry, IntGauge::new(name, help));
+        let counter = |name: &str, help: &str| add(&registry, IntCounter::new(name, help));
+        let requests = Opts::new("flotilla_requests_total", "Key-value requests answered.");
+        let requests = add(&registry, IntCounterVec::new(requests, &["kind", "outcome"]))?;
+        let request_counters = |kind| RequestCounters {
+            done: requests.with_label_values(&[kind, "done"]),
+            failed: requests.with_label_values(&[kind, "failed"]),
+        };
+        Ok(Self {
+            log_sync_seconds: seconds(
+                "flotilla_log_sync_seconds",
+                "Time to write and sync one batch of the shared log.",
+            )?,
+            apply_seconds: seconds(
+                "flotilla_apply_seconds",
+                "Time to write one batch of committed entries to RocksDB.",
+            )?,
+            reads: request_counters("read"),
+            writes: request_counters("write"),
+            log_disk_bytes: gauge("flotilla_log_disk_bytes", "Size of the shared log's files.")?,
+            nodes_up: gauge("flotilla_nodes_up", "Nodes that this one hears from, itself included.")?,
+            store_gauges: STORE_GAUGES
+                .iter()
+                .map(|(name, help, read)| Ok((gauge(name, help)?, *read)))
+                .collect::<prometheus::Result<_>>()?,
+            store_counters: STORE_COUNTERS
+                .iter()
+                .map(|(name, help, read)| Ok((counter(name, help)?, *read)))
+                .collect::<prometheus::Result<_>>()?,
+            registry,
+        })
+    }
+
+    pub fn show_store(&self, stats: &Stats) {
+        self.store_gauges.iter().for_each(|(gauge, read)| gauge.set(read(stats) as i64));
+        self.store_counters.iter().for_each(|(counter, read)| counter.inc_by(read(stats) - counter.get()));
+    }
+
+    pub fn render(&self, node: Option<&Arc<Node>>) -> String {
+        if let Some(node) = node {
+            self.log_disk_bytes.set(node.engine.log.size_on_disk() as i64);
+            self.nodes_up.set(
+                1 + node.cluster.others().into_iter().filter(|other| node.cluster.is_up(*other)).count()
+                    as i64,
+            );
+        }
+        TextEncoder.encode_to_string(&self.registry.gather()).unwrap_or_else(|error| format!("# {error}\n"))
+    }
+}

@@ -1,0 +1,137 @@
+//! A node that has its place in a cluster: its parts, and the background tasks that connect them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use flotilla_engine::Engine;
+use flotilla_placement::Settings;
+use flotilla_proto::NodeId;
+use flotilla_proto::peer::system_request::Change;
+use flotilla_proto::storage::{NodeIdentity, NodeRecord};
+use flotilla_raftstore::{Config, Input, LogLimits};
+use flotilla_snapshot::{Folders, Receiver, Sender};
+
+use crate::cluster::Cluster;
+use crate::driver::{self, Fatal, StoreHandle, Surroundings};
+use crate::host::Host;
+use crate::kv::Guards;
+use crate::metrics::Metrics;
+use crate::peers::{self, Peers, Transfers};
+use crate::{admin, system};
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Node {
+    pub id: NodeId,
+    pub engine: Arc<Engine>,
+    pub store: StoreHandle,
+    pub cluster: Arc<Cluster>,
+    pub peers: Arc<Peers>,
+    pub snapshot_sender: Arc<Sender>,
+    pub snapshot_receiver: Arc<Receiver<StoreHandle>>,
+    pub guards: Guards,
+    pub metrics: Arc<Metrics>,
+    /// Held by the system range's leader from reading a record until its replacement is applied.
+    pub system_lock: tokio::sync::Mutex<()>,
+}
+
+impl Node {
+    pub fn start(host: &Host, identity: &NodeIdentity) -> Result<Arc<Self>> {
+        let (id, engine) = (NodeId(identity.node), host.engine.clone());
+        let record = engine
+            .remembered_cluster()?
+            .context("the folder has a node id but no list of the cluster's nodes")?;
+        let cluster = Arc::new(Cluster::new(id, record));
+        let settings = cluster.settings();
+
+        let folders = Folders::new(engine.clone());
+        let recovered = flotilla_raftstore::recover(&*engine, &folders, id)?;
+        folders.sweep()?;
+
+        let peers = Arc::new(Peers::new(cluster.clone()));
+        let snapshot_sender =
+            Arc::new(Sender::new(folders.clone(), settings.snapshot_rate, &host.metrics.registry)?);
+        let config =
+            Config { log_limits: log_limits(&settings), seed: fastrand::u64(..), ..Config::default() };
+        let surroundings = Surroundings {
+            engine: engine.clone(),
+            folders: folders.clone(),
+            cluster: cluster.clone(),
+            peers: peers.clone(),
+            transfers: Transfers::new(snapshot_sender.clone(), peers.clone()),
+            metrics: host.metrics.clone(),
+            fatal: host.fatal.clone(),
+        };
+        let store = driver::start(recovered, config, surroundings)?;
+        let node = Arc::new(Self {
+            id,
+            engine,
+            snapshot_receiver: Arc::new(Receiver::new(folders, store.clone(), settings.snapshot_rate)),
+            store,
+            cluster,
+            peers,
+            snapshot_sender,
+            guards: Guards::default(),
+            metrics: host.metrics.clone(),
+            system_lock: tokio::sync::Mutex::default(),
+        });
+        let me = NodeRecord { id: id.0, ..host.me.clone() };
+        tokio::spawn(peers::watch_all(node.peers.clone(), me.address.clone()));
+        tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));
+        tokio::spawn(node.clone().keep_registered(me));
+        tokio::spawn(node.clone().measure_ranges());
+        tokio::spawn(admin::form_cluster(node.clone()));
+        Ok(node)
+    }
+
+    /// Stores each new cluster record, and puts its settings into force.
+    async fn follow_cluster_record(self: Arc<Self>, fatal: Fatal) {
+        let mut records = self.cluster.watch_record();
+        let mut stored_revision = 0;
+        loop {
+            let (record, settings) = (records.borrow_and_update().clone(), self.cluster.settings());
+            self.store.submit(Input::LogLimits(log_limits(&settings)));
+            self.snapshot_sender.set_rate(settings.snapshot_rate);
+            self.snapshot_receiver.set_rate(settings.snapshot_rate);
+            if std::mem::replace(&mut stored_revision, record.revision) != record.revision
+                && let Err(fault) = tokio::task::block_in_place(|| self.engine.remember_cluster(&record))
+            {
+                return fatal.report(fault.into());
+            }
+            if records.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Corrects the node's entry after a change of address or zone. On the system range's leader it
+    /// also rereads the record, which an earlier leader may have changed and not lived to announce.
+    async fn keep_registered(self: Arc<Self>, me: NodeRecord) {
+        loop {
+            let change = (!self.cluster.record().nodes.contains(&me)).then(|| Change::Register(me.clone()));
+            if (change.is_some() || system::is_led_by(&self))
+                && let Err(status) = system::call(&self, change).await
+            {
+                tracing::debug!("cannot reach the system range: {}", status.message());
+            }
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+        }
+    }
+
+    async fn measure_ranges(self: Arc<Self>) {
+        loop {
+            tokio::task::block_in_place(|| {
+                for descriptor in self.cluster.local.led_ranges() {
+                    self.cluster
+                        .report_size(descriptor.id, self.engine.data.approximate_size(&descriptor.span));
+                }
+            });
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+        }
+    }
+}
+
+fn log_limits(settings: &Settings) -> LogLimits {
+    LogLimits { max_entries: settings.log_max_entries, max_bytes: settings.log_max_size }
+}

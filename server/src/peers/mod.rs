@@ -1,0 +1,98 @@
+//! Connections to the other nodes, and the service that they call.
+
+mod gossip;
+mod leader;
+mod outbox;
+mod service;
+mod transfers;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use flotilla_proto::NodeId;
+use flotilla_proto::limits::MAX_REQUEST_BYTES;
+use flotilla_proto::peer::Caller;
+use flotilla_proto::peer::peer_client::PeerClient;
+use parking_lot::Mutex;
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint};
+
+pub(crate) use self::gossip::watch_all;
+pub(crate) use self::leader::{PATIENCE, ask_leader, at_leader, is_passing};
+use self::outbox::Outboxes;
+pub(crate) use self::service::PeerService;
+pub(crate) use self::transfers::Transfers;
+use crate::cluster::Cluster;
+
+/// Each has a connection of its own, so that bulk data never queues ahead of a heartbeat.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Lane {
+    Raft,
+    Control,
+    Snapshots,
+}
+
+pub(crate) struct Peers {
+    cluster: Arc<Cluster>,
+    channels: Mutex<HashMap<(NodeId, Lane), (String, Channel)>>,
+    outboxes: Outboxes,
+}
+
+impl Peers {
+    pub fn new(cluster: Arc<Cluster>) -> Self {
+        Self { cluster, channels: Mutex::default(), outboxes: Outboxes::default() }
+    }
+
+    pub fn client(&self, node: NodeId, lane: Lane) -> Result<PeerClient<Channel>, Status> {
+        let address = self
+            .cluster
+            .address_of(node)
+            .ok_or_else(|| Status::unavailable(format!("node {node} is not known yet")))?;
+        let mut channels = self.channels.lock();
+        let channel = match channels.get(&(node, lane)) {
+            Some((dialled, channel)) if *dialled == address => channel.clone(),
+            _ => {
+                let channel = dial(&address)?;
+                channels.insert((node, lane), (address, channel.clone()));
+                channel
+            }
+        };
+        Ok(PeerClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES))
+    }
+
+    pub fn caller(&self, to: NodeId) -> Caller {
+        Caller { cluster: self.cluster.id, from_node: self.cluster.me.0, to_node: to.0 }
+    }
+
+    /// Returns the calling node, if the call is really meant for this one.
+    pub fn admit(&self, caller: Option<Caller>) -> Result<NodeId, Status> {
+        let (caller, Cluster { id, me, .. }) = (caller.unwrap_or_default(), &*self.cluster);
+        if caller.cluster != *id {
+            return Err(Status::permission_denied(format!(
+                "this is a node of another cluster ({id}, not {}); check the addresses given to --join and --advertise",
+                caller.cluster
+            )));
+        }
+        if caller.to_node != me.0 || caller.from_node == me.0 {
+            return Err(Status::unavailable(format!(
+                "node {me} now has the address of node {}",
+                caller.to_node
+            )));
+        }
+        Ok(NodeId(caller.from_node))
+    }
+}
+
+/// A channel that connects when first used, and again after a failure.
+pub(crate) fn dial(address: &str) -> Result<Channel, Status> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .map_err(|_| Status::invalid_argument(format!("{address:?} is not host:port")))?;
+    Ok(endpoint
+        .connect_timeout(Duration::from_secs(2))
+        .http2_keep_alive_interval(Duration::from_secs(2))
+        .keep_alive_timeout(Duration::from_secs(5))
+        .initial_stream_window_size(4 << 20)
+        .initial_connection_window_size(16 << 20)
+        .connect_lazy())
+}

@@ -1,0 +1,97 @@
+//! The calls that other nodes make on this one.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use flotilla_proto::peer::peer_server::Peer;
+use flotilla_proto::peer::snapshot_part::Part;
+use flotilla_proto::peer::system_request::Change;
+use flotilla_proto::peer::{
+    Caller, Closed, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport, RaftBatch,
+    SnapshotAnswer, SnapshotOffer, SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
+};
+use flotilla_proto::{Malformed, NodeId, RangeId};
+use flotilla_raftstore::Envelope;
+use flotilla_snapshot::Offer;
+use futures::Stream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{gossip, leader};
+use crate::host::Host;
+use crate::node::Node;
+use crate::system;
+
+type Answer<T> = Result<Response<T>, Status>;
+type Answers<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+
+pub(crate) struct PeerService(pub Arc<Host>);
+
+impl PeerService {
+    fn admit(&self, caller: Option<Caller>) -> Result<(&Arc<Node>, NodeId), Status> {
+        // A node that has just joined is listed a moment before it serves.
+        let node = self.0.node().map_err(|status| Status::unavailable(status.message()))?;
+        Ok((node, node.peers.admit(caller)?))
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for PeerService {
+    type WatchStream = Answers<NodeReport>;
+    type SendSnapshotStream = Answers<SnapshotAnswer>;
+
+    async fn raft(&self, request: Request<Streaming<RaftBatch>>) -> Answer<Closed> {
+        let mut batches = request.into_inner();
+        while let Some(RaftBatch { caller, messages }) = batches.message().await? {
+            let (node, from) = self.admit(caller)?;
+            let checked = messages.into_iter().map(|message| Envelope::from_wire(message, from, node.id));
+            let batch =
+                checked.collect::<Result<_, _>>().inspect_err(|error| tracing::warn!(%from, "{error}"))?;
+            node.store.deliver(batch).await;
+        }
+        Ok(Response::new(Closed {}))
+    }
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Answer<Self::WatchStream> {
+        let WatchRequest { caller, address } = request.into_inner();
+        let (node, from) = self.admit(caller)?;
+        if !flotilla_placement::is_address(&address) {
+            return Err(Malformed("a node's address is not host:port").into());
+        }
+        node.cluster.note_address(from, address);
+        Ok(Response::new(Box::pin(gossip::reports(node.cluster.clone()))))
+    }
+
+    async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
+        let joiner = request.into_inner().node.ok_or(Malformed("a join names no node"))?;
+        let reply = system::call(self.0.node()?, Some(Change::Register(joiner))).await?;
+        Ok(Response::new(JoinResponse { cluster: reply.cluster }))
+    }
+
+    async fn system(&self, request: Request<SystemRequest>) -> Answer<SystemResponse> {
+        let SystemRequest { caller, change } = request.into_inner();
+        system::execute(self.admit(caller)?.0.clone(), change).await.map(Response::new)
+    }
+
+    async fn lead(&self, request: Request<LeadRequest>) -> Answer<LeadResponse> {
+        let LeadRequest { caller, range, action } = request.into_inner();
+        let descriptor = leader::lead(self.admit(caller)?.0, RangeId(range), action).await?;
+        Ok(Response::new(LeadResponse { descriptor: Some(descriptor.to_wire()) }))
+    }
+
+    async fn probe_snapshot(&self, request: Request<SnapshotOffer>) -> Answer<SnapshotAnswer> {
+        let (node, _) = self.admit(request.get_ref().caller)?;
+        node.snapshot_receiver.probe(Offer::from_wire(request.get_ref())?).await.map(Response::new)
+    }
+
+    async fn send_snapshot(
+        &self,
+        request: Request<Streaming<SnapshotPart>>,
+    ) -> Answer<Self::SendSnapshotStream> {
+        let mut parts = request.into_inner();
+        let Some(SnapshotPart { part: Some(Part::Offer(offer)) }) = parts.message().await? else {
+            return Err(Malformed("a snapshot does not start with an offer").into());
+        };
+        let (node, _) = self.admit(offer.caller)?;
+        Ok(Response::new(Box::pin(node.snapshot_receiver.clone().receive(Offer::from_wire(&offer)?, parts))))
+    }
+}

@@ -1,0 +1,124 @@
+//! The node's two ports, and which services each carries.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::http::StatusCode;
+use axum::routing::get;
+use flotilla_proto::Table;
+use flotilla_proto::admin::admin_server::AdminServer;
+use flotilla_proto::limits::MAX_REQUEST_BYTES;
+use flotilla_proto::peer::peer_server::PeerServer;
+use flotilla_proto::tikv::pdpb::pd_server::PdServer;
+use flotilla_proto::tikv::tikvpb::tikv_server::TikvServer;
+use tokio::net::TcpListener;
+use tonic::codec::CompressionEncoding::Gzip;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+
+use crate::NodeConfig;
+use crate::admin::AdminService;
+use crate::host::Host;
+use crate::peers::PeerService;
+use crate::tikv::Port;
+
+const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+
+pub(crate) struct Ports {
+    main: TcpListener,
+    raw: TcpListener,
+}
+
+impl Ports {
+    pub async fn bind(config: &NodeConfig) -> Result<Self> {
+        let bind = async |address: SocketAddr, port: &str, flag: &str| {
+            let remedy = || format!("cannot open the {port} port at {address} (choose another with {flag})");
+            TcpListener::bind(address).await.with_context(remedy)
+        };
+        let main = bind(config.listen, "main", "--listen").await?;
+        let raw_address = match config.raw_listen {
+            Some(address) => address,
+            None => {
+                let next = main
+                    .local_addr()?
+                    .port()
+                    .checked_add(1)
+                    .context("give --raw-listen: no port is above 65535")?;
+                SocketAddr::new(config.listen.ip(), next)
+            }
+        };
+        Ok(Self { main, raw: bind(raw_address, "raw", "--raw-listen").await? })
+    }
+
+    pub fn main_address(&self) -> Result<SocketAddr> {
+        Ok(self.main.local_addr()?)
+    }
+
+    pub fn raw_address(&self) -> Result<SocketAddr> {
+        Ok(self.raw.local_addr()?)
+    }
+
+    pub async fn serve(self, host: Arc<Host>) -> Result<()> {
+        let main = tikv_routes(&host, Table::Txn)
+            .add_service(
+                AdminServer::new(AdminService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
+            )
+            .add_service(
+                PeerServer::new(PeerService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
+            );
+        let main = Routes::from(main.into_axum_router().merge(http_routes(host.clone())));
+        let raw =
+            Routes::from(tikv_routes(&host, Table::Raw).into_axum_router().merge(wrong_port_routes(&host)));
+        tokio::try_join!(serve(self.main, main), serve(self.raw, raw))?;
+        Ok(())
+    }
+}
+
+async fn serve(listener: TcpListener, routes: Routes) -> Result<()> {
+    Server::builder()
+        .accept_http1(true)
+        .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .add_routes(routes)
+        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+        .await
+        .context("a port has stopped serving")
+}
+
+fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
+    let port = Port { host: host.clone(), table };
+    let (_, health) = tonic_health::server::health_reporter();
+    Routes::new(health).add_service(PdServer::new(port.clone())).add_service(
+        TikvServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES).accept_compressed(Gzip),
+    )
+}
+
+fn http_routes(host: Arc<Host>) -> axum::Router {
+    let for_health = host.clone();
+    let health = async move || match for_health.node() {
+        Ok(_) => (StatusCode::OK, "ok\n".to_owned()),
+        Err(status) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", status.message())),
+    };
+    let metrics =
+        async move || ([("content-type", prometheus::TEXT_FORMAT)], host.metrics.render(host.node().ok()));
+    axum::Router::new().route("/health", get(health)).route("/metrics", get(metrics))
+}
+
+/// Tells someone who has given the raw port to a command, or to `--join`, which port to give instead.
+fn wrong_port_routes(host: &Host) -> axum::Router {
+    let message =
+        format!("{} is a raw port; the node's main port is {}", host.me.raw_address, host.me.address);
+    let refuse = axum::routing::post(async move || {
+        tonic::Status::invalid_argument(message).into_http::<axum::body::Body>()
+    });
+    axum::Router::new()
+        .route("/flotilla.admin.Admin/{call}", refuse.clone())
+        .route("/flotilla.peer.Peer/{call}", refuse)
+}

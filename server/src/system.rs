@@ -1,0 +1,104 @@
+//! The system range, which holds the cluster record and the next range id.
+
+use std::sync::Arc;
+
+use flotilla_placement::Setting;
+use flotilla_proto::peer::system_request::Change;
+use flotilla_proto::peer::{SystemRequest, SystemResponse};
+use flotilla_proto::storage::mutation::Action;
+use flotilla_proto::storage::{ClusterRecord, Mutation};
+use flotilla_proto::{RangeId, Table};
+use flotilla_raftstore::{Command, Proposal, Refusal};
+use prost::Message;
+use tonic::Status;
+
+use crate::kv::Failure;
+use crate::node::Node;
+use crate::peers::{Lane, at_leader};
+
+const CLUSTER: &[u8] = b"cluster";
+const NEXT_RANGE: &[u8] = b"next-range";
+
+pub(crate) fn founding_data(record: &ClusterRecord, next_range: RangeId) -> Vec<Mutation> {
+    vec![put(CLUSTER, record), put(NEXT_RANGE, &next_range.0)]
+}
+
+pub(crate) fn is_led_by(node: &Node) -> bool {
+    node.standing(RangeId::SYSTEM).is_ok_and(|standing| standing.leading)
+}
+
+/// Makes a change through the system range's leader. A repeat is harmless: at worst it skips range ids.
+pub(crate) async fn call(node: &Arc<Node>, change: Option<Change>) -> Result<SystemResponse, Status> {
+    let attempt = |leader| {
+        let change = change.clone();
+        async move {
+            if leader == node.id {
+                return execute(node.clone(), change).await;
+            }
+            let request = SystemRequest { caller: Some(node.peers.caller(leader)), change };
+            Ok(node.peers.client(leader, Lane::Control)?.system(request).await?.into_inner())
+        }
+    };
+    let reply = at_leader(node, RangeId::SYSTEM, attempt).await?;
+    reply.cluster.clone().into_iter().for_each(|record| node.cluster.adopt(record));
+    Ok(reply)
+}
+
+/// Runs in a task of its own, so that a caller that leaves cannot release the lock before its write lands.
+pub(crate) async fn execute(node: Arc<Node>, change: Option<Change>) -> Result<SystemResponse, Status> {
+    tokio::spawn(async move { read_and_change(&node, change).await }).await.map_err(|_| Failure::Stopping)?
+}
+
+async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemResponse, Status> {
+    let _one_at_a_time = node.system_lock.lock().await;
+    let permit = node.read_permit(RangeId::SYSTEM).await?;
+    let (stored, next_range): (ClusterRecord, u64) = (get(node, CLUSTER)?, get(node, NEXT_RANGE)?);
+    if !permit.still_holds() {
+        return Err(Failure::from(Refusal::NotLeader(None)).into());
+    }
+
+    let (mut record, mut mutations) = (stored.clone(), Vec::new());
+    let invalid = |error: &dyn std::error::Error| Status::invalid_argument(error.to_string());
+    match change {
+        None => {}
+        Some(Change::Register(joiner)) => {
+            flotilla_placement::register(&mut record, joiner).map_err(|error| invalid(&error))?
+        }
+        Some(Change::Set(change)) => {
+            let setting = Setting::named(&change.name).map_err(|error| invalid(&error))?;
+            record.settings.insert(
+                setting.name.into(),
+                setting.canonical(&change.value).map_err(|error| invalid(&error))?,
+            );
+        }
+        Some(Change::AllocateRangeIds(count)) => {
+            mutations.push(put(NEXT_RANGE, &(next_range + u64::from(count))))
+        }
+        Some(Change::FinishForming(_)) => record.forming = false,
+    }
+    if record != stored {
+        record.revision += 1;
+        mutations.push(put(CLUSTER, &record));
+    }
+    if !mutations.is_empty() {
+        let command = Command::write(permit.descriptor().bounds_version, mutations)?;
+        node.propose(|reply| Proposal::new(RangeId::SYSTEM, command, reply).after_read(&permit)).await?;
+    }
+    node.cluster.adopt(record.clone());
+    Ok(SystemResponse { cluster: Some(record), first_range_id: next_range })
+}
+
+fn put(name: &[u8], value: &impl Message) -> Mutation {
+    Mutation { key: Table::System.stored_key(name), action: Some(Action::Put(value.encode_to_vec().into())) }
+}
+
+fn get<M: Message + Default>(node: &Node, name: &[u8]) -> Result<M, Status> {
+    let stored = node.engine.data.get(&Table::System.stored_key(name)).map_err(Failure::from)?;
+    let decoded = stored.and_then(|bytes| M::decode(&*bytes).ok());
+    decoded.ok_or_else(|| {
+        Status::unavailable(format!(
+            "the system record {:?} cannot be read here",
+            name.escape_ascii().to_string()
+        ))
+    })
+}
