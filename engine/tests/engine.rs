@@ -123,3 +123,21 @@ fn a_folder_that_lost_one_of_its_stores_is_refused() {
         assert!(matches!(identity, Err(Error::MismatchedStores { .. })), "{lost}: {identity:?}");
     }
 }
+
+#[test]
+fn log_files_are_freed_by_a_purge_and_not_by_the_cut() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    let data = bytes::Bytes::from(vec![7; 1 << 20]);
+    for index in 2..=300 {
+        let entry = Entry { index, term: 2, data: data.clone(), ..Entry::default() };
+        engine.write_log(&[LogOp::Append(RANGE, vec![entry])], false).unwrap();
+    }
+    assert_eq!(engine.log.purge().unwrap(), [RANGE], "the range pins the oldest files");
+
+    engine.write_log(&[LogOp::Compact(RANGE, 290)], false).unwrap();
+    assert!(engine.log.size_on_disk() > 290 << 20);
+    engine.log.purge().unwrap();
+    assert!(engine.log.size_on_disk() < 50 << 20);
+    assert_eq!(engine.read_log(RANGE, 291..=300, usize::MAX).unwrap().len(), 10);
+}
