@@ -10,10 +10,12 @@ test: setup
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
 
-lint: setup
+lint:
+	@scripts/setup shellcheck clang-format clang-tidy
 	cargo fmt --all --check
 	cargo clippy --workspace --locked --all-targets -- -D warnings
 	shellcheck scripts/* .ci/run
+	scripts/lint-cpp
 
 setup:
 	@scripts/setup

@@ -1,15 +1,19 @@
 //! The RocksDB that holds the data and state of every range on the node.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::{RangeId, RangeState, Span, storage};
+use parking_lot::Mutex;
 use prost::Message;
-use rocksdb::{ColumnFamily, CompactOptions, DB, FlushOptions, ReadOptions, ReadTier, Snapshot, WriteBatch};
+use rocksdb::{ColumnFamily, DB, FlushOptions, LiveFile, ReadOptions, Snapshot, WriteBatch};
 
+use crate::export::PatchWriter;
+use crate::native::{self, Bounds};
 use crate::options::{self, DATA, STATE};
-use crate::{Checkpoint, DataOp, Error, Result, native};
+use crate::{DataOp, Error, PatchSink, Result};
 
 /// Key prefixes in the state family.
 const NODE_RECORD: u8 = b'n';
@@ -23,20 +27,52 @@ pub enum Direction {
 
 pub struct Data {
     pub(crate) db: DB,
+    /// Holds the bounds of `spans`.
+    pub(crate) bounds: Bounds,
+    spans: Mutex<HashMap<RangeId, Span>>,
+    pub(crate) pausing_compactions: Mutex<()>,
 }
 
 /// The data as of one moment. It holds up compaction, so keep it briefly.
-pub struct ReadView<'a>(Snapshot<'a>);
+pub struct ReadView<'a> {
+    data: &'a Data,
+    moment: Snapshot<'a>,
+}
 
 impl ReadView<'_> {
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.0.get(key)?)
+        Ok(self.moment.get(key)?)
+    }
+
+    pub fn range_state(&self, range: RangeId) -> Result<Option<RangeState>> {
+        self.data.range_state(range, self.options())
+    }
+
+    /// Exports a span as a patch alone. Unlike a checkpoint, this needs no flush.
+    pub fn write_patch(&self, span: &Span, sink: &mut dyn PatchSink) -> Result<()> {
+        PatchWriter::new(sink).copy(self.data, self.options(), span)
+    }
+
+    fn options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        options.set_snapshot(&self.moment);
+        options
     }
 }
 
 impl Data {
     pub(crate) fn open(dir: &Path) -> Result<Self> {
-        Ok(Self { db: DB::open_cf_descriptors(&options::database(), dir, options::families())? })
+        let bounds = Bounds::new();
+        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds))?;
+        let data = Self { bounds, ..Self::around(db) };
+        data.range_states()?
+            .iter()
+            .for_each(|state| data.note_span(state.descriptor.id, Some(&state.descriptor.span)));
+        Ok(data)
+    }
+
+    pub(crate) fn around(db: DB) -> Self {
+        Self { db, bounds: Bounds::new(), spans: Mutex::default(), pausing_compactions: Mutex::default() }
     }
 
     /// Flushes, so that the next start has nothing to replay, and stops RocksDB's threads.
@@ -49,7 +85,7 @@ impl Data {
     }
 
     pub fn view(&self) -> ReadView<'_> {
-        ReadView(self.db.snapshot())
+        ReadView { data: self, moment: self.db.snapshot() }
     }
 
     /// Visits the keys of a span as of one moment, until `visit` breaks off.
@@ -92,14 +128,8 @@ impl Data {
         native::approximate_size(&self.db, span)
     }
 
-    /// Flushes, then links every live file into `dir`, which must not exist.
-    pub fn checkpoint(&self, dir: &Path) -> Result<Checkpoint> {
-        Checkpoint::create(&self.db, dir)
-    }
-
-    /// Adds files from [`Checkpoint::export`] on top of all data, durably. The files stay where they are.
-    pub fn ingest(&self, files: &[PathBuf]) -> Result<()> {
-        if files.is_empty() { Ok(()) } else { native::ingest(&self.db, files) }
+    pub(crate) fn data_files(&self) -> Result<Vec<LiveFile>> {
+        Ok(self.db.live_files()?.into_iter().filter(|file| file.column_family_name == DATA).collect())
     }
 
     pub(crate) fn write(&self, ops: &[DataOp]) -> Result<()> {
@@ -118,9 +148,13 @@ impl Data {
                     }
                 }
                 DataOp::State(range) => {
+                    self.note_span(range.descriptor.id, Some(&range.descriptor.span));
                     batch.put_cf(state, state_key(range.descriptor.id), range.to_wire().encode_to_vec());
                 }
-                DataOp::DropState(range) => batch.delete_cf(state, state_key(*range)),
+                DataOp::DropState(range) => {
+                    self.note_span(*range, None);
+                    batch.delete_cf(state, state_key(*range));
+                }
             }
         }
         Ok(self.db.write_without_wal(batch)?)
@@ -137,33 +171,18 @@ impl Data {
         states.map(|item| decode_state(&item?.1)).collect()
     }
 
-    pub(crate) fn range_state(&self, range: RangeId, tier: ReadTier) -> Result<Option<RangeState>> {
-        let mut options = ReadOptions::default();
-        options.set_read_tier(tier);
+    pub(crate) fn range_state(&self, range: RangeId, options: ReadOptions) -> Result<Option<RangeState>> {
         let stored = self.db.get_cf_opt(self.family(STATE), state_key(range), &options)?;
         stored.map(|bytes| decode_state(&bytes)).transpose()
     }
 
-    pub(crate) fn flushed_index(&self, range: RangeId) -> Result<u64> {
-        Ok(self.range_state(range, ReadTier::Persisted)?.map_or(0, |state| state.applied_index))
-    }
-
-    pub(crate) fn clear_span(&self, span: &Span) -> Result<()> {
-        let mut occupied = false;
-        self.scan(span, Direction::Forward, |_, _| {
-            occupied = true;
-            ControlFlow::Break(())
-        })?;
-        if occupied {
-            let mut batch = WriteBatch::default();
-            batch.delete_range(&span.start, &span.end);
-            self.db.write_without_wal(batch)?;
-            self.flush()?;
-            let mut options = CompactOptions::default();
-            options.set_exclusive_manual_compaction(false);
-            self.db.compact_range_opt(Some(&span.start), Some(&span.end), &options);
+    /// Keeps compaction told of where the node's ranges begin and end.
+    fn note_span(&self, range: RangeId, span: Option<&Span>) {
+        let mut spans = self.spans.lock();
+        if spans.get(&range) != span {
+            spans.remove(&range).inspect(|old| self.bounds.remove(old));
+            spans.extend(span.inspect(|new| self.bounds.add(new)).map(|new| (range, new.clone())));
         }
-        Ok(())
     }
 
     pub(crate) fn node_record<M: Message + Default>(&self, name: &[u8]) -> Result<Option<M>> {

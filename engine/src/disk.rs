@@ -3,10 +3,12 @@
 use std::ops::RangeInclusive;
 
 use flotilla_proto::storage::{InstallIntent, Mutation, ReplicaRecord};
-use flotilla_proto::{RangeId, RangeState, Span};
+use flotilla_proto::{Descriptor, RangeId, RangeState, Span};
 use raft::eraftpb::Entry;
 
-use crate::{Engine, Result};
+use rocksdb::ReadTier;
+
+use crate::{Engine, Result, options};
 
 #[derive(Clone, Debug)]
 pub enum LogOp {
@@ -53,10 +55,21 @@ pub trait Disk {
 
     fn range_states(&self) -> Result<Vec<RangeState>>;
 
-    /// The applied index that a crash now would leave the range at, or zero.
-    fn flushed_index(&self, range: RangeId) -> Result<u64>;
+    /// The state that a crash now would leave the range in.
+    fn flushed_state(&self, range: RangeId) -> Result<Option<RangeState>>;
 
-    /// Deletes a span's keys and frees their space. A crash may leave any of them.
+    fn flushed_index(&self, range: RangeId) -> Result<u64> {
+        Ok(self.flushed_state(range)?.map_or(0, |state| state.applied_index))
+    }
+
+    /// Flushes unless a crash would leave the range with these same bounds. Otherwise a restart would
+    /// replay the split that made them, which needs this range's log and writes into its span.
+    fn flush_bounds(&self, range: &Descriptor) -> Result<()> {
+        let flushed = self.flushed_state(range.id)?.map(|state| state.descriptor.bounds_version);
+        if flushed == Some(range.bounds_version) { Ok(()) } else { self.flush_data() }
+    }
+
+    /// Deletes a span's keys and frees their space. A crash before the next flush may leave any of them.
     fn clear_span(&self, span: &Span) -> Result<()>;
 }
 
@@ -85,8 +98,8 @@ impl Disk for Engine {
         self.data.range_states()
     }
 
-    fn flushed_index(&self, range: RangeId) -> Result<u64> {
-        self.data.flushed_index(range)
+    fn flushed_state(&self, range: RangeId) -> Result<Option<RangeState>> {
+        self.data.range_state(range, options::reading(ReadTier::Persisted))
     }
 
     fn clear_span(&self, span: &Span) -> Result<()> {

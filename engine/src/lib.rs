@@ -4,26 +4,30 @@
 //! 1. RocksDB's own write-ahead log is off. After a crash it holds what it last flushed.
 //! 2. Column families flush together, so a range's applied index always matches its data.
 
-mod checkpoint;
+mod clearing;
+mod crash;
 mod data;
 mod disk;
 mod error;
+mod export;
 mod folder;
+mod import;
 mod log;
 mod native;
 mod options;
 pub mod raw_value;
-mod sst;
 
 use std::path::Path;
 
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
 
-pub use checkpoint::Checkpoint;
+pub use crash::crash_point;
 pub use data::{Data, Direction, ReadView};
 pub use disk::{DataOp, Disk, LogOp, StoredLog};
 pub use error::{Error, IoContext, Result};
+pub use export::{Checkpoint, Export, PatchSink};
 pub use folder::Folder;
+pub use import::{Imported, verify_file};
 pub use log::Log;
 
 const IDENTITY: &[u8] = b"identity";

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use flotilla_proto::RangeId;
+use flotilla_proto::storage::InstallIntent;
 use parking_lot::RwLock;
 use prost::Message;
 use raft::eraftpb::Entry;
@@ -63,7 +64,8 @@ impl Log {
                 LogOp::Intent(range, Some(intent)) => {
                     batch.put(range.0, INTENT.into(), intent.encode_to_vec())?
                 }
-                LogOp::Intent(range, None) => batch.delete(range.0, INTENT.into()),
+                // Not a delete, which a purge may lose while an older copy of the intent lives on.
+                LogOp::Intent(range, None) => batch.put(range.0, INTENT.into(), Vec::new())?,
                 LogOp::Erase(range) => batch.add_command(range.0, Command::Clean),
             }
         }
@@ -98,7 +100,7 @@ impl Log {
             logs.push(StoredLog {
                 range: RangeId(group),
                 record,
-                intent: self.record(group, INTENT)?,
+                intent: self.record(group, INTENT)?.filter(|intent| *intent != InstallIntent::default()),
                 entries: entries.map(|(first, last)| first..=last),
             });
         }

@@ -4,8 +4,12 @@ use std::time::{Duration, SystemTime};
 
 use flotilla_proto::Table;
 use rocksdb::compaction_filter::Decision;
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options};
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options, ReadOptions,
+    ReadTier,
+};
 
+use crate::native::Bounds;
 use crate::raw_value::RawValue;
 
 /// The keys of every table.
@@ -16,7 +20,11 @@ pub(crate) const STATE: &str = "state";
 const MIB: usize = 1 << 20;
 const BLOCK_CACHE_BYTES: usize = 256 * MIB;
 const MEMTABLE_BYTES: usize = 64 * MIB;
-pub(crate) const FILE_BYTES: u64 = 8 << 20;
+/// Small, so that little of a range shares a file with its neighbours.
+const FILE_BYTES: u64 = 8 << 20;
+pub(crate) const LAST_LEVEL: i32 = 6;
+/// RocksDB slows writes down at 20 files.
+pub(crate) const LEVEL_0_CROWDED: u64 = 12;
 
 /// Expired values stay on disk this long, so that a clock that jumps ahead and back destroys nothing.
 const EXPIRY_GRACE: Duration = Duration::from_secs(3600);
@@ -37,11 +45,19 @@ pub(crate) fn database() -> Options {
     options
 }
 
-pub(crate) fn families() -> [ColumnFamilyDescriptor; 2] {
+pub(crate) fn families(bounds: &Bounds) -> [ColumnFamilyDescriptor; 2] {
     let mut data = data_files();
     let mut table = table_format();
     table.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
+    // Otherwise memory would grow with the data.
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
     data.set_block_based_table_factory(&table);
+    bounds.apply_to(&mut data);
+    data.set_num_levels(LAST_LEVEL + 1);
+    // Level 0 is soon rewritten, so compressing it gains little. And as its files differ from the
+    // others, none is moved down as it is, which would skip the cut at range bounds.
+    data.set_compression_per_level(&[DBCompressionType::None, DBCompressionType::Lz4]);
     data.set_write_buffer_size(MEMTABLE_BYTES);
     data.set_max_write_buffer_number(4);
     data.set_target_file_size_base(FILE_BYTES);
@@ -59,6 +75,30 @@ pub(crate) fn data_files() -> Options {
     let mut options = Options::default();
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_block_based_table_factory(&table_format());
+    options
+}
+
+/// For reading one file from end to end, outside any database.
+pub(crate) fn lone_file() -> Options {
+    let (mut options, mut table) = (Options::default(), BlockBasedOptions::default());
+    table.disable_cache();
+    options.set_block_based_table_factory(&table);
+    options.set_advise_random_on_open(false);
+    options
+}
+
+pub(crate) fn checkpoint() -> (Options, [ColumnFamilyDescriptor; 2]) {
+    let mut options = lone_file();
+    // A bound makes RocksDB open files as they are read, and a snapshot reads few of them.
+    options.set_max_open_files(64);
+    options.set_skip_stats_update_on_db_open(true);
+    options.set_log_level(LogLevel::Warn);
+    (options, [DATA, STATE].map(|name| ColumnFamilyDescriptor::new(name, lone_file())))
+}
+
+pub(crate) fn reading(tier: ReadTier) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.set_read_tier(tier);
     options
 }
 

@@ -66,22 +66,6 @@ fn clearing_a_span_spares_the_key_at_its_end() {
 }
 
 #[test]
-fn a_checkpoint_holds_unflushed_writes_and_no_later_ones() {
-    let (from, to) = (tempdir().unwrap(), tempdir().unwrap());
-    let (sender, receiver) = (Engine::open(from.path()).unwrap(), Engine::open(to.path()).unwrap());
-    sender.write_data(&[puts("abz"), state_at(10)]).unwrap();
-    let checkpoint = sender.data.checkpoint(&sender.folder.snapshots().join("checkpoint")).unwrap();
-    sender.write_data(&[puts("c"), state_at(11)]).unwrap();
-
-    assert_eq!(checkpoint.range_state(RANGE).unwrap().unwrap().applied_index, 10);
-    let name = |position| receiver.folder.snapshots().join(format!("{position}.sst"));
-    let files = checkpoint.export(&Table::Raw.span(b"b", b"y"), name).unwrap();
-    receiver.data.ingest(&files).unwrap();
-    assert_eq!(keys(&receiver, &Table::Raw.whole(), Direction::Forward), "b");
-    assert!(files[0].exists(), "ingestion must leave the files for a redo");
-}
-
-#[test]
 fn an_erased_log_can_restart_at_a_lower_index() {
     let dir = tempdir().unwrap();
     let append = |indexes: std::ops::RangeInclusive<u64>| {

@@ -14,6 +14,7 @@ pub struct Settings {
     pub log_max_entries: u64,
     pub log_max_size: u64,
     pub snapshot_rate: u64,
+    pub snapshot_link: bool,
     pub dead_after: Duration,
     pub balance: bool,
 }
@@ -27,6 +28,7 @@ impl Default for Settings {
             log_max_entries: 100_000,
             log_max_size: 64 << 20,
             snapshot_rate: 100 << 20,
+            snapshot_link: true,
             dead_after: Duration::from_secs(300),
             balance: true,
         }
@@ -53,7 +55,7 @@ pub struct Setting {
     show: fn(&Settings) -> String,
 }
 
-pub static SETTINGS: [Setting; 8] = [
+pub static SETTINGS: [Setting; 9] = [
     Setting {
         name: "replicas",
         meaning: "Voters for each range",
@@ -91,6 +93,12 @@ pub static SETTINGS: [Setting; 8] = [
             size(text.trim().trim_end_matches("/s"), 0).map(|value| settings.snapshot_rate = value)
         },
         show: |settings| exact_size(settings.snapshot_rate),
+    },
+    Setting {
+        name: "snapshot.link",
+        meaning: "Whether snapshots ship files as they are; if not, every key is rewritten",
+        set: |settings, text| switch(text).map(|value| settings.snapshot_link = value),
+        show: |settings| settings.snapshot_link.to_string(),
     },
     Setting {
         name: "node.dead_after",

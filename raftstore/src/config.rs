@@ -17,6 +17,8 @@ pub struct Config {
     pub log_max_age: Duration,
     /// How much log a leader keeps for one follower that is catching up.
     pub log_hold_bytes: u64,
+    /// Above this much log over all ranges, the longest holds are given up.
+    pub log_total_bytes: u64,
     /// Applied entries kept in memory for followers, over all ranges.
     pub entry_cache_bytes: usize,
     /// Entries waiting for the disk, over all ranges, above which followers take no more.
@@ -46,6 +48,7 @@ impl Default for Config {
             log_limits: LogLimits { max_entries: 100_000, max_bytes: 64 << 20 },
             log_max_age: Duration::from_secs(600),
             log_hold_bytes: 512 << 20,
+            log_total_bytes: 4 << 30,
             entry_cache_bytes: 128 << 20,
             backlog_bytes: 256 << 20,
             seed: 0,

@@ -16,6 +16,8 @@ pub(crate) struct Context {
     /// The bytes in the entry caches of all replicas.
     pub cached_bytes: Arc<AtomicUsize>,
     pub entries_compacted: u64,
+    /// How much log a leader may keep for one follower now.
+    pub hold_bytes: u64,
 
     /// The round being gathered, and its work so far.
     pub round: u64,
@@ -38,6 +40,7 @@ impl Context {
         Self {
             node,
             rng: fastrand::Rng::with_seed(config.seed),
+            hold_bytes: config.log_hold_bytes,
             config,
             now,
             gates: Arc::default(),

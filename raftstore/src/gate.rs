@@ -24,6 +24,7 @@ pub struct Gate {
     state: RwLock<State>,
     /// Tells the leader that its lease is worth renewing.
     used: AtomicBool,
+    opened_at: Time,
 }
 
 #[derive(Debug)]
@@ -60,6 +61,11 @@ impl Permit {
 }
 
 impl Gate {
+    /// The replica's data has been whole since then. An install or a removal closes the gate first.
+    pub fn opened_at(&self) -> Time {
+        self.opened_at
+    }
+
     pub fn standing(&self) -> Standing {
         self.state.read().standing.clone()
     }
@@ -97,6 +103,10 @@ impl Gate {
         true
     }
 
+    pub(crate) fn void_permits(&self) {
+        self.state.write().generation += 1;
+    }
+
     pub(crate) fn lease_until(&self) -> Time {
         self.state.read().lease_until
     }
@@ -119,10 +129,10 @@ impl Gates {
         self.0.read().get(&range).cloned()
     }
 
-    pub(crate) fn open(&self, standing: Standing) -> Arc<Gate> {
+    pub(crate) fn open(&self, standing: Standing, now: Time) -> Arc<Gate> {
         let range = standing.descriptor.id;
         let state = RwLock::new(State { standing, lease_until: Time::ZERO, generation: 0 });
-        let gate = Arc::new(Gate { state, used: AtomicBool::new(false) });
+        let gate = Arc::new(Gate { state, used: AtomicBool::new(false), opened_at: now });
         self.0.write().insert(range, gate.clone());
         gate
     }

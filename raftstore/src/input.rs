@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use flotilla_proto::{Descriptor, Member, NodeId, RangeId};
-use flotilla_snapshot::{Offer, Outcome, SnapshotId, Stage, Verdict};
+use flotilla_snapshot::{Ending, Offer, Outcome, SnapshotId, Stage, Verdict};
 use raft::eraftpb::Entry;
 
-use crate::{Command, Envelope, LogLimits, Permit};
+use crate::{Command, Envelope, LogLimits, Permit, Stats};
 
 /// Called at most once, on one of the driver's threads, so it must not block.
 /// It is dropped uncalled only when the node stops.
@@ -42,6 +42,7 @@ pub enum Input {
     /// These ranges keep old files of the shared log alive.
     LogPressure(Vec<RangeId>),
     LogLimits(LogLimits),
+    Stats(Reply<Stats>),
     Done(Completion),
 }
 
@@ -63,10 +64,11 @@ pub enum Completion {
         outcome: Outcome,
     },
     Removed(RangeId),
+    Discarded,
     SnapshotSent {
         range: RangeId,
         snapshot: SnapshotId,
-        delivered: bool,
+        ending: Ending,
     },
 }
 
@@ -76,7 +78,7 @@ pub struct Proposal {
     pub(crate) bounds_version: u64,
     /// Present unless it is a plain write, which needs no look before it is proposed.
     pub(crate) admin: Option<Box<Command>>,
-    pub(crate) term: Option<u64>,
+    pub(crate) permit: Option<Permit>,
     pub(crate) reply: Reply<Result<(), WriteError>>,
 }
 
@@ -89,14 +91,14 @@ impl Proposal {
             payload,
             bounds_version,
             admin: command.is_admin().then(|| command.into()),
-            term: None,
+            permit: None,
             reply,
         }
     }
 
-    /// For a write that depends on a read: no other leader may have come between the two.
+    /// For a write that depends on a read: it is refused unless the read's permit still holds.
     pub fn after_read(self, permit: &Permit) -> Self {
-        Self { term: Some(permit.term()), ..self }
+        Self { permit: Some(permit.clone()), ..self }
     }
 }
 
@@ -120,6 +122,6 @@ pub enum Refusal {
 pub enum WriteError {
     #[error(transparent)]
     NotDone(#[from] Refusal),
-    #[error("the leader lost touch with the range after logging the write")]
+    #[error("the write was logged, but a majority has not confirmed it")]
     Unknown,
 }

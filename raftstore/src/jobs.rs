@@ -1,11 +1,12 @@
 //! Slow disk work that a store hands out, to be run away from its own thread.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
-use flotilla_engine::{DataOp, Disk, LogOp, Result};
+use flotilla_engine::{DataOp, Disk, LogOp, Result, crash_point};
 use flotilla_proto::storage::ReplicaRecord;
-use flotilla_proto::{RangeId, ReplicaId, Span};
-use flotilla_snapshot::{Intent, Staging};
+use flotilla_proto::{Descriptor, RangeId, ReplicaId};
+use flotilla_snapshot::{Intent, SnapshotId, Staging};
 
 use crate::Completion;
 
@@ -22,10 +23,11 @@ pub enum DiskJob {
     Install(Intent),
     /// Deletes a replica's data, after leaving a tombstone for `bury`.
     Remove {
-        range: RangeId,
-        span: Span,
+        range: Arc<Descriptor>,
         bury: Option<ReplicaId>,
     },
+    /// Deletes staged files that no intent needs any more.
+    Discard(RangeId, SnapshotId),
 }
 
 impl DiskJob {
@@ -37,20 +39,26 @@ impl DiskJob {
                 Completion::Fetched { range, first, entries: disk.read_log(range, indexes, FETCH_BYTES)? }
             }
             Self::Flush(wanted) => {
+                crash_point("install-log-reset");
                 flush_if_behind(disk, &wanted)?;
+                crash_point("install-state-flushed");
                 Completion::Flushed(wanted)
             }
             Self::Install(intent) => {
                 Completion::Installed { range: intent.range(), outcome: intent.install(disk, staging)? }
             }
-            Self::Remove { range, span, bury } => {
-                // A split still in memory could be replayed only from the log that is about to go.
-                disk.flush_data()?;
+            Self::Remove { range, bury } => {
+                disk.flush_bounds(&range)?;
                 if let Some(replica) = bury {
-                    disk.write_log(&tombstone(range, replica), true)?;
+                    disk.write_log(&tombstone(range.id, replica), true)?;
                 }
-                delete_data(disk, range, &span)?;
-                Completion::Removed(range)
+                delete_data(disk, &range)?;
+                Completion::Removed(range.id)
+            }
+            Self::Discard(range, snapshot) => {
+                crash_point("install-intent-dropped");
+                staging.discard(range, snapshot);
+                Completion::Discarded
             }
         })
     }
@@ -70,9 +78,8 @@ pub(crate) fn tombstone(range: RangeId, replica: ReplicaId) -> [LogOp; 2] {
     [LogOp::Erase(range), LogOp::Record(range, record)]
 }
 
-/// The state goes last. Until it does, it tells a restart what is left to delete.
-pub(crate) fn delete_data(disk: &impl Disk, range: RangeId, span: &Span) -> Result<()> {
-    disk.clear_span(span)?;
-    disk.write_data(&[DataOp::DropState(range)])?;
-    disk.flush_data()
+/// The state goes last. Until its deletion is flushed, it tells a restart what is left to delete.
+pub(crate) fn delete_data(disk: &impl Disk, range: &Descriptor) -> Result<()> {
+    disk.clear_span(&range.span)?;
+    disk.write_data(&[DataOp::DropState(range.id)])
 }

@@ -50,23 +50,15 @@ impl StoredReplica {
 
 pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result<Recovered> {
     let logs = disk.stored_logs()?;
-    for intent in logs.iter().filter_map(|log| log.intent.as_ref()) {
-        Intent::from_wire(intent)
-            .map_err(|cause| Error::damaged("install intent", cause))?
-            .redo(disk, staging)?;
-    }
+    // Removals first, since an install that followed one may have taken over its span.
+    finish_removals(disk, &logs)?;
+    finish_installs(disk, staging, &logs)?;
 
-    let mut states: BTreeMap<_, _> =
-        disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect();
+    let mut states = states_by_range(disk)?;
     let mut recovered = Recovered { node, replicas: Vec::new(), tombstones: BTreeMap::new() };
     for log in logs {
         let (range, replica) = (log.range, ReplicaId(log.record.replica));
-        let mut state = states.remove(&range);
-        if let Some(stale) =
-            state.take_if(|state| log.record.removed || state.descriptor.member(replica).is_none())
-        {
-            delete_data(disk, range, &stale.descriptor.span)?;
-        }
+        let state = states.remove(&range);
         if log.record.removed {
             recovered.tombstones.insert(range, replica);
         } else {
@@ -81,6 +73,35 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
             .push(StoredReplica { state: Some(state), ..StoredReplica::empty(range, member.replica) });
     }
     Ok(recovered)
+}
+
+fn states_by_range(disk: &impl Disk) -> Result<BTreeMap<RangeId, RangeState>> {
+    Ok(disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect())
+}
+
+fn finish_removals(disk: &impl Disk, logs: &[StoredLog]) -> Result<()> {
+    let states = states_by_range(disk)?;
+    for log in logs {
+        let is_stale = |state: &&RangeState| {
+            log.record.removed || state.descriptor.member(ReplicaId(log.record.replica)).is_none()
+        };
+        states
+            .get(&log.range)
+            .filter(is_stale)
+            .map_or(Ok(()), |stale| delete_data(disk, &stale.descriptor))?;
+    }
+    disk.flush_data()
+}
+
+fn finish_installs(disk: &impl Disk, staging: &impl Staging, logs: &[StoredLog]) -> Result<()> {
+    let intents = logs.iter().filter_map(|log| log.intent.as_ref()).map(Intent::from_wire);
+    let intents: Vec<_> = intents
+        .collect::<std::result::Result<_, _>>()
+        .map_err(|cause| Error::damaged("install intent", cause))?;
+    intents.iter().try_for_each(|intent| intent.redo(disk, staging).map(drop))?;
+    disk.flush_data()?;
+    intents.iter().for_each(|intent| staging.discard(intent.range(), intent.manifest.id));
+    Ok(())
 }
 
 fn load(disk: &impl Disk, log: &StoredLog, state: Option<RangeState>) -> Result<StoredReplica> {

@@ -1,7 +1,7 @@
 //! What a store asks its driver to do.
 
 use flotilla_engine::{DataOp, LogOp};
-use flotilla_proto::RangeId;
+use flotilla_proto::{NodeId, RangeId};
 use flotilla_snapshot::{Order, SnapshotId};
 
 use crate::{DiskJob, Envelope, Reply, WriteError};
@@ -44,6 +44,10 @@ pub struct DataWrite {
 pub enum Job {
     Disk(DiskJob),
     /// Every ending, other than a cancellation, must be reported.
-    SendSnapshot(Order),
+    SendSnapshot {
+        order: Order,
+        /// Followers that are up to date, and could send it in the leader's place.
+        stand_ins: Vec<NodeId>,
+    },
     CancelSnapshot(SnapshotId),
 }

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use flotilla_raftstore::Stats;
+use flotilla_raftstore::{Input, Stats};
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
 
 use crate::node::Node;
+
+/// After this, a scrape shows the store as it last was.
+const STORE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 
 type Reading = fn(&Stats) -> u64;
 
@@ -40,6 +43,7 @@ pub(crate) struct Metrics {
     pub writes: RequestCounters,
     log_disk_bytes: IntGauge,
     nodes_up: IntGauge,
+    rendering: tokio::sync::Mutex<()>,
     store_gauges: Vec<(IntGauge, Reading)>,
     store_counters: Vec<(IntCounter, Reading)>,
 }
@@ -72,6 +76,7 @@ impl Metrics {
             failed: requests.with_label_values(&[kind, "failed"]),
         };
         Ok(Self {
+            rendering: Default::default(),
             log_sync_seconds: seconds(
                 "flotilla_log_sync_seconds",
                 "Time to write and sync one batch of the shared log.",
@@ -96,13 +101,18 @@ impl Metrics {
         })
     }
 
-    pub fn show_store(&self, stats: &Stats) {
+    fn show_store(&self, stats: &Stats) {
         self.store_gauges.iter().for_each(|(gauge, read)| gauge.set(read(stats) as i64));
         self.store_counters.iter().for_each(|(counter, read)| counter.inc_by(read(stats) - counter.get()));
     }
 
-    pub fn render(&self, node: Option<&Arc<Node>>) -> String {
+    pub async fn render(&self, node: Option<&Arc<Node>>) -> String {
+        let _one_at_a_time = self.rendering.lock().await;
         if let Some(node) = node {
+            if let Ok(Some(stats)) = tokio::time::timeout(STORE_PATIENCE, node.store.ask(Input::Stats)).await
+            {
+                self.show_store(&stats);
+            }
             self.log_disk_bytes.set(node.engine.log.size_on_disk() as i64);
             self.nodes_up.set(
                 1 + node.cluster.others().into_iter().filter(|other| node.cluster.is_up(*other)).count()

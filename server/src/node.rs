@@ -6,16 +6,17 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use flotilla_engine::Engine;
 use flotilla_placement::Settings;
-use flotilla_proto::NodeId;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::storage::{NodeIdentity, NodeRecord};
+use flotilla_proto::{NodeId, RangeId};
 use flotilla_raftstore::{Config, Input, LogLimits};
 use flotilla_snapshot::{Folders, Receiver, Sender};
+use tonic::Status;
 
 use crate::cluster::Cluster;
 use crate::driver::{self, Fatal, StoreHandle, Surroundings};
 use crate::host::Host;
-use crate::kv::Guards;
+use crate::kv::{Failure, Guards};
 use crate::metrics::Metrics;
 use crate::peers::{self, Peers, Transfers};
 use crate::{admin, system};
@@ -34,6 +35,8 @@ pub(crate) struct Node {
     pub metrics: Arc<Metrics>,
     /// Held by the system range's leader from reading a record until its replacement is applied.
     pub system_lock: tokio::sync::Mutex<()>,
+    /// Compactions that operators ask for take turns.
+    compactions: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Node {
@@ -45,15 +48,16 @@ impl Node {
         let cluster = Arc::new(Cluster::new(id, record));
         let settings = cluster.settings();
 
-        let folders = Folders::new(engine.clone());
+        let folders =
+            Folders::new(engine.clone(), flotilla_snapshot::Metrics::register(&host.metrics.registry)?);
         let recovered = flotilla_raftstore::recover(&*engine, &folders, id)?;
         folders.sweep()?;
 
         let peers = Arc::new(Peers::new(cluster.clone()));
-        let snapshot_sender =
-            Arc::new(Sender::new(folders.clone(), settings.snapshot_rate, &host.metrics.registry)?);
         let config =
             Config { log_limits: log_limits(&settings), seed: fastrand::u64(..), ..Config::default() };
+        let store = driver::Idle::new(recovered, config);
+        let snapshot_sender = Arc::new(Sender::new(folders.clone(), store.handle.clone()));
         let surroundings = Surroundings {
             engine: engine.clone(),
             folders: folders.clone(),
@@ -63,11 +67,11 @@ impl Node {
             metrics: host.metrics.clone(),
             fatal: host.fatal.clone(),
         };
-        let store = driver::start(recovered, config, surroundings)?;
+        let store = store.start(surroundings)?;
         let node = Arc::new(Self {
             id,
             engine,
-            snapshot_receiver: Arc::new(Receiver::new(folders, store.clone(), settings.snapshot_rate)),
+            snapshot_receiver: Arc::new(Receiver::new(folders, store.clone())),
             store,
             cluster,
             peers,
@@ -75,14 +79,33 @@ impl Node {
             guards: Guards::default(),
             metrics: host.metrics.clone(),
             system_lock: tokio::sync::Mutex::default(),
+            compactions: Arc::default(),
         });
+        node.apply_settings();
         let me = NodeRecord { id: id.0, ..host.me.clone() };
         tokio::spawn(peers::watch_all(node.peers.clone(), me.address.clone()));
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));
         tokio::spawn(node.clone().keep_registered(me));
-        tokio::spawn(node.clone().measure_ranges());
+        tokio::spawn(node.clone().keep_house());
         tokio::spawn(admin::form_cluster(node.clone()));
         Ok(node)
+    }
+
+    pub async fn compact(&self, range: RangeId) -> Result<(), Status> {
+        let turn = self.compactions.clone().lock_owned().await;
+        let (engine, range) = (self.engine.clone(), self.standing(range)?.descriptor);
+        let compact = move || {
+            let _turn = turn;
+            engine.data.compact(&range.span);
+        };
+        Ok(tokio::task::spawn_blocking(compact).await.map_err(|_| Failure::Stopping)?)
+    }
+
+    fn apply_settings(&self) {
+        let settings = self.cluster.settings();
+        self.store.submit(Input::LogLimits(log_limits(&settings)));
+        self.snapshot_sender.configure(settings.snapshot_rate, settings.snapshot_link);
+        self.snapshot_receiver.set_rate(settings.snapshot_rate);
     }
 
     /// Stores each new cluster record, and puts its settings into force.
@@ -90,10 +113,8 @@ impl Node {
         let mut records = self.cluster.watch_record();
         let mut stored_revision = 0;
         loop {
-            let (record, settings) = (records.borrow_and_update().clone(), self.cluster.settings());
-            self.store.submit(Input::LogLimits(log_limits(&settings)));
-            self.snapshot_sender.set_rate(settings.snapshot_rate);
-            self.snapshot_receiver.set_rate(settings.snapshot_rate);
+            let record = records.borrow_and_update().clone();
+            self.apply_settings();
             if std::mem::replace(&mut stored_revision, record.revision) != record.revision
                 && let Err(fault) = tokio::task::block_in_place(|| self.engine.remember_cluster(&record))
             {
@@ -119,9 +140,11 @@ impl Node {
         }
     }
 
-    async fn measure_ranges(self: Arc<Self>) {
+    async fn keep_house(self: Arc<Self>) {
         loop {
             tokio::task::block_in_place(|| {
+                self.snapshot_sender.tidy();
+                self.snapshot_receiver.tidy();
                 for descriptor in self.cluster.local.led_ranges() {
                     self.cluster
                         .report_size(descriptor.id, self.engine.data.approximate_size(&descriptor.span));

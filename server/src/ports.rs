@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use axum::http::StatusCode;
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use flotilla_proto::Table;
 use flotilla_proto::admin::admin_server::AdminServer;
@@ -26,6 +27,7 @@ use crate::peers::PeerService;
 use crate::tikv::Port;
 
 const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
+const MAX_FRAME_BYTES: u32 = 1 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 
@@ -71,9 +73,14 @@ impl Ports {
             .add_service(
                 PeerServer::new(PeerService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
             );
-        let main = Routes::from(main.into_axum_router().merge(http_routes(host.clone())));
-        let raw =
-            Routes::from(tikv_routes(&host, Table::Raw).into_axum_router().merge(wrong_port_routes(&host)));
+        let main =
+            Routes::from(main.into_axum_router().merge(http_routes(host.clone())).fallback(not_served));
+        let raw = Routes::from(
+            tikv_routes(&host, Table::Raw)
+                .into_axum_router()
+                .merge(wrong_port_routes(&host))
+                .fallback(not_served),
+        );
         tokio::try_join!(serve(self.main, main), serve(self.raw, raw))?;
         Ok(())
     }
@@ -82,6 +89,7 @@ impl Ports {
 async fn serve(listener: TcpListener, routes: Routes) -> Result<()> {
     Server::builder()
         .accept_http1(true)
+        .max_frame_size(MAX_FRAME_BYTES)
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
@@ -106,9 +114,20 @@ fn http_routes(host: Arc<Host>) -> axum::Router {
         Ok(_) => (StatusCode::OK, "ok\n".to_owned()),
         Err(status) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", status.message())),
     };
-    let metrics =
-        async move || ([("content-type", prometheus::TEXT_FORMAT)], host.metrics.render(host.node().ok()));
+    let metrics = async move || {
+        ([("content-type", prometheus::TEXT_FORMAT)], host.metrics.render(host.node().ok()).await)
+    };
     axum::Router::new().route("/health", get(health)).route("/metrics", get(metrics))
+}
+
+/// gRPC answers an unknown path with status 200, which a mistyped health probe would take for success.
+async fn not_served(method: Method) -> Response {
+    match method {
+        Method::POST => tonic::Status::unimplemented("").into_http(),
+        _ => {
+            (StatusCode::NOT_FOUND, "not found; the main port serves /health and /metrics\n").into_response()
+        }
+    }
 }
 
 /// Tells someone who has given the raw port to a command, or to `--join`, which port to give instead.

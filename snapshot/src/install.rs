@@ -2,32 +2,35 @@
 //!
 //! | Step | After a crash here, a restart |
 //! |---|---|
-//! | 1. Flush the data | finds the old replica |
-//! | 2. Record the intent in the log | redoes steps 3 to 5 |
-//! | 3. Clear the old span and the new | redoes steps 3 to 5 |
-//! | 4. Ingest the files | redoes steps 3 to 5 |
-//! | 5. Write the range's state, and flush | finds the new data, and does step 6 |
-//! | 6. Reset the log and drop the intent, in one write | finds the new replica |
+//! | 1. Flush, if a replay could redo a split in the span | finds the old replica |
+//! | 2. Record the intent in the log | redoes steps 3 to 6 |
+//! | 3. Clear the old span and the new | redoes steps 3 to 6 |
+//! | 4. Ingest the linked files, then the patch | redoes steps 3 to 6 |
+//! | 5. Write the range's state | redoes steps 3 to 6 |
+//! | 6. Reset the log, and go on serving | redoes steps 3 to 5, and replays the new log |
+//! | 7. See the state flushed | finds the new replica |
+//! | 8. Drop the intent and the staged files | finds the new replica |
 //!
-//! Step 1 is there because ingestion is durable at once and the memtable is not: a replay must not
-//! be able to write into the span again. Step 6 is the store's. The staged files are needed until
-//! step 5 is done.
+//! The store does steps 6 to 8. It does not hurry step 7, so that many installs share one flush.
 
 use std::sync::Arc;
 
-use flotilla_engine::{DataOp, Disk, LogOp, Result};
+use flotilla_engine::{DataOp, Disk, LogOp, Result, crash_point};
 use flotilla_proto::storage::InstallIntent;
 use flotilla_proto::{Descriptor, Malformed, RangeId};
 
-use crate::Manifest;
+use crate::{Manifest, SnapshotId};
 
 /// The files of snapshots that have arrived. A simulation supplies its own.
 pub trait Staging {
     /// Checks that the files are all there and unchanged.
     fn verify(&self, manifest: &Manifest) -> Result<()>;
 
-    /// Adds the files to the node's data, durably, and leaves them staged.
+    /// Adds the files to the node's data and leaves them staged. Any of their keys may survive a
+    /// crash, and all do after a flush.
     fn ingest(&self, manifest: &Manifest) -> Result<()>;
+
+    fn discard(&self, range: RangeId, id: SnapshotId);
 }
 
 #[derive(Clone, Debug)]
@@ -47,16 +50,19 @@ pub enum Outcome {
 
 impl Intent {
     pub fn range(&self) -> RangeId {
-        self.manifest.state.descriptor.id
+        self.manifest.range()
     }
 
+    /// Steps 1 to 5.
     pub fn install(&self, disk: &impl Disk, staging: &impl Staging) -> Result<Outcome> {
-        disk.flush_data()?;
+        self.replaces.as_ref().map_or(Ok(()), |old| disk.flush_bounds(old))?;
+        crash_point("install-flushed");
         disk.write_log(&[LogOp::Intent(self.range(), Some(self.to_wire().into()))], true)?;
+        crash_point("install-intent-recorded");
         self.replace_data(disk, || staging.ingest(&self.manifest))
     }
 
-    /// Finishes an install that a crash interrupted, as far as step 5.
+    /// Repeats steps 3 to 5 after a crash, unless their outcome was flushed.
     pub fn redo(&self, disk: &impl Disk, staging: &impl Staging) -> Result<Outcome> {
         if disk.flushed_index(self.range())? >= self.manifest.state.applied_index {
             return Ok(Outcome::Installed);
@@ -68,10 +74,10 @@ impl Intent {
 
     fn replace_data(&self, disk: &impl Disk, ingest: impl FnOnce() -> Result<()>) -> Result<Outcome> {
         let new_span = &self.manifest.state.descriptor.span;
-        if let Some(old) = self.replaces.as_ref().filter(|old| !new_span.covers(&old.span)) {
-            disk.clear_span(&old.span)?;
-        }
+        let given_up = self.replaces.as_ref().filter(|old| !new_span.covers(&old.span));
+        given_up.map_or(Ok(()), |old| disk.clear_span(&old.span))?;
         disk.clear_span(new_span)?;
+        crash_point("install-span-cleared");
         let (state, outcome) = match ingest() {
             Ok(()) => (DataOp::State(self.manifest.state.clone()), Outcome::Installed),
             Err(cause) => {
@@ -83,12 +89,17 @@ impl Intent {
                 )
             }
         };
+        crash_point("install-patch-ingested");
         disk.write_data(&[state])?;
-        disk.flush_data()?;
+        // Keys that the range lets go of may pass to another, and a redo must not clear them again.
+        if given_up.is_some() || outcome != Outcome::Installed {
+            disk.flush_data()?;
+        }
+        crash_point("install-state-written");
         Ok(outcome)
     }
 
-    fn to_wire(&self) -> InstallIntent {
+    pub fn to_wire(&self) -> InstallIntent {
         InstallIntent {
             manifest: Some(self.manifest.to_wire()),
             replaces: self.replaces.as_ref().map(|old| old.to_wire()),

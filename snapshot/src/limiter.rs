@@ -41,7 +41,7 @@ impl Limiter {
         let start = (*paid_until).max(Instant::now() - BURST);
         loop {
             let rate = *rates.borrow_and_update();
-            if rate == 0 {
+            if rate == 0 || bytes == 0 {
                 return;
             }
             let due = start + Duration::from_secs_f64(bytes as f64 / rate as f64);

@@ -1,10 +1,9 @@
 use std::fmt;
 
 use flotilla_proto::storage::{self, SnapshotFile};
-use flotilla_proto::{Malformed, RangeState};
+use flotilla_proto::{Malformed, RangeId, RangeState};
 
-const MAX_FILES: usize = 1 << 16;
-const MAX_FILE_BYTES: u64 = 1 << 40;
+pub(crate) const MAX_FILES: usize = 1 << 16;
 
 /// Random, and the same on both nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,8 +24,8 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn total_bytes(&self) -> u64 {
-        self.files.iter().map(|file| file.size).sum()
+    pub fn range(&self) -> RangeId {
+        self.state.descriptor.id
     }
 
     pub fn to_wire(&self) -> storage::Manifest {
@@ -35,10 +34,8 @@ impl Manifest {
 
     pub fn from_wire(wire: Option<&storage::Manifest>) -> Result<Self, Malformed> {
         let wire = wire.ok_or(Malformed("the snapshot's manifest is missing"))?;
-        if wire.files.len() > MAX_FILES
-            || !wire.files.iter().all(|file| (1..=MAX_FILE_BYTES).contains(&file.size))
-        {
-            return Err(Malformed("a snapshot has too many files, or one that is empty or too large"));
+        if wire.files.len() > MAX_FILES {
+            return Err(Malformed("a snapshot has too many files"));
         }
         Ok(Self {
             id: SnapshotId(wire.id),

@@ -1,21 +1,47 @@
-use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
+use prometheus::core::Collector;
+use prometheus::{Counter, IntCounter, IntCounterVec, Opts, Registry};
 
-pub(crate) struct SendMetrics {
-    pub patch_bytes: IntCounter,
-    pub failures: IntCounter,
+#[derive(Clone)]
+pub struct Metrics {
+    pub(crate) linked_bytes: IntCounter,
+    pub(crate) patch_bytes: IntCounter,
+    pub(crate) failures: IntCounter,
+    pub(crate) resumptions: IntCounter,
+    pub(crate) checkpoints: IntCounter,
+    pub(crate) build_cpu_seconds: Counter,
+    pub(crate) rewrites: IntCounter,
 }
 
-impl SendMetrics {
+impl Metrics {
     pub fn register(registry: &Registry) -> prometheus::Result<Self> {
-        let help = "File bytes of snapshots put on the wire, repeats included.";
-        let bytes = IntCounterVec::new(Opts::new("flotilla_snapshot_sent_bytes_total", help), &["kind"])?;
-        let failures = IntCounter::new(
-            "flotilla_snapshot_failures_total",
-            "Snapshots that this node failed to deliver.",
+        fn add<C: Collector + Clone + 'static>(registry: &Registry, metric: C) -> prometheus::Result<C> {
+            registry.register(Box::new(metric.clone())).map(|()| metric)
+        }
+        let counter = |name: &str, help: &str| add(registry, IntCounter::new(name, help)?);
+        let sent =
+            Opts::new("flotilla_snapshot_sent_bytes_total", "File bytes put on the wire, repeats included.");
+        let sent = add(registry, IntCounterVec::new(sent, &["kind"])?)?;
+        let build_cpu = Counter::new(
+            "flotilla_snapshot_build_cpu_seconds_total",
+            "CPU time spent on checkpoints and patches.",
         )?;
-        registry.register(Box::new(bytes.clone()))?;
-        registry.register(Box::new(failures.clone()))?;
-        bytes.with_label_values(&["linked"]);
-        Ok(Self { patch_bytes: bytes.with_label_values(&["patch"]), failures })
+        Ok(Self {
+            linked_bytes: sent.with_label_values(&["linked"]),
+            patch_bytes: sent.with_label_values(&["patch"]),
+            failures: counter(
+                "flotilla_snapshot_failures_total",
+                "Snapshots that this node failed to deliver.",
+            )?,
+            resumptions: counter(
+                "flotilla_snapshot_resumptions_total",
+                "Transfers that went on from bytes already staged.",
+            )?,
+            checkpoints: counter("flotilla_snapshot_checkpoints_total", "Checkpoints taken for snapshots.")?,
+            build_cpu_seconds: add(registry, build_cpu)?,
+            rewrites: counter(
+                "flotilla_snapshot_rewrites_total",
+                "Installs that had to rewrite their linked files.",
+            )?,
+        })
     }
 }

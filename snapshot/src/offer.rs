@@ -1,20 +1,14 @@
 //! What the stores at either end of a transfer say about it.
 
+use std::time::Duration;
+
 use flotilla_proto::limits::MAX_COUNTER;
-use flotilla_proto::peer::{Caller, SnapshotOffer};
+pub use flotilla_proto::peer::SnapshotReason as Reason;
+pub use flotilla_proto::peer::delegate_response::Ending;
+use flotilla_proto::peer::{Caller, SnapshotOffer, SnapshotOrder};
 use flotilla_proto::{Malformed, Member, NodeId, RangeId, RangeState, ReplicaId};
 
 use crate::{Manifest, SnapshotId};
-
-/// Why a snapshot is needed, most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reason {
-    /// One more failure would stop the range.
-    QuorumAtRisk,
-    /// A voter is missing or out of the log's reach.
-    CatchUp,
-    Rebalance,
-}
 
 /// A leader's request that one of its followers be sent a snapshot.
 #[derive(Clone, Debug)]
@@ -26,6 +20,8 @@ pub struct Order {
     /// The snapshot must be at least this new, since the leader holds its log only from here.
     pub state: RangeState,
     pub reason: Reason,
+    /// How long the follower has needed a snapshot.
+    pub waited: Duration,
 }
 
 impl Order {
@@ -33,19 +29,34 @@ impl Order {
         self.state.descriptor.id
     }
 
-    pub fn offer(&self, manifest: Manifest) -> Offer {
+    /// Its manifest lists no files. The receiver adds them as they arrive.
+    pub fn offer(&self, state: RangeState, expected_bytes: u64) -> Offer {
         Offer {
             to: self.to.replica,
             leader: self.leader.replica,
             leader_node: self.leader.node,
             term: self.term,
-            manifest,
+            manifest: Manifest { id: self.id, state, files: Vec::new() },
+            expected_bytes,
+            reason: self.reason,
         }
     }
 
-    /// An offer without files, to find out whether building them is worthwhile.
-    pub fn probe(&self) -> Offer {
-        self.offer(Manifest { id: self.id, state: self.state.clone(), files: Vec::new() })
+    pub fn to_wire(&self, caller: Caller) -> SnapshotOrder {
+        SnapshotOrder {
+            offer: Some(self.offer(self.state.clone(), 0).to_wire(caller)),
+            waited_millis: self.waited.as_millis() as u64,
+        }
+    }
+
+    pub fn from_wire(wire: &SnapshotOrder) -> Result<Self, Malformed> {
+        let offer = Offer::from_wire(wire.offer.as_ref().ok_or(Malformed("a snapshot order is empty"))?)?;
+        let Manifest { id, state, .. } = offer.manifest;
+        let member =
+            |replica| state.descriptor.member(replica).ok_or(Malformed("a snapshot order names a stranger"));
+        let (to, leader, waited) =
+            (member(offer.to)?, member(offer.leader)?, Duration::from_millis(wire.waited_millis));
+        Ok(Self { id, to, leader, term: offer.term, state, reason: offer.reason, waited })
     }
 }
 
@@ -56,11 +67,13 @@ pub struct Offer {
     pub leader_node: NodeId,
     pub term: u64,
     pub manifest: Manifest,
+    pub expected_bytes: u64,
+    pub reason: Reason,
 }
 
 impl Offer {
     pub fn range(&self) -> RangeId {
-        self.manifest.state.descriptor.id
+        self.manifest.range()
     }
 
     pub fn to_wire(&self, caller: Caller) -> SnapshotOffer {
@@ -71,6 +84,8 @@ impl Offer {
             leader_node: self.leader_node.0,
             leader_term: self.term,
             manifest: Some(self.manifest.to_wire()),
+            expected_bytes: self.expected_bytes,
+            reason: self.reason.into(),
         }
     }
 
@@ -91,6 +106,8 @@ impl Offer {
             leader_node: NodeId(wire.leader_node),
             term: wire.leader_term,
             manifest,
+            expected_bytes: wire.expected_bytes,
+            reason: wire.reason(),
         })
     }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flotilla_proto::admin::{
-    ClusterStatus, IdentifyRequest, Identity, InitRequest, ListRangesRequest, ListSettingsRequest,
-    LocateRequest, Location, MoveReplicaRequest, Progress, RangeInfo, ReplicaRequest, SetSettingRequest,
-    Setting, SplitRequest, StatusRequest,
+    ClusterStatus, CompactRangeRequest, IdentifyRequest, Identity, InitRequest, ListRangesRequest,
+    ListSettingsRequest, ListSnapshotsRequest, LocateRequest, Location, MoveReplicaRequest, Progress,
+    RangeInfo, ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest, StatusRequest,
 };
 use flotilla_proto::{NodeId, RangeId, Table};
 use parking_lot::Mutex;
@@ -142,6 +142,27 @@ impl Admin {
         let request = ReplicaRequest { range: range.0, node: node.0 };
         self.call(CHANGE_LIMIT, |mut via| async move { via.transfer_leader(request).await }).await?;
         Ok(())
+    }
+
+    /// Returns when every replica of the range has been compacted.
+    pub async fn compact_range(
+        &self,
+        range: RangeId,
+        on_progress: impl FnMut(Progress) + Send,
+    ) -> Result<(), Error> {
+        let (request, on_progress) = (CompactRangeRequest { range: range.0 }, &Mutex::new(on_progress));
+        self.call(
+            NO_LIMIT,
+            |mut via| async move { follow(via.compact_range(request).await, on_progress).await },
+        )
+        .await
+    }
+
+    /// The transfers that are queued, running or have just failed, on all nodes that are up.
+    pub async fn snapshots(&self) -> Result<Vec<SnapshotInfo>, Error> {
+        let list = self
+            .call(self.timeout, |mut node| async move { node.list_snapshots(ListSnapshotsRequest {}).await });
+        Ok(list.await?.snapshots)
     }
 
     pub async fn settings(&self) -> Result<Vec<Setting>, Error> {

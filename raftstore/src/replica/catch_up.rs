@@ -9,7 +9,7 @@
 use std::time::Duration;
 
 use flotilla_proto::{RangeState, ReplicaId};
-use flotilla_snapshot::{Order, Reason, SnapshotId};
+use flotilla_snapshot::{Ending, Order, Reason, SnapshotId};
 use raft::eraftpb::Entry;
 
 use super::Replica;
@@ -29,6 +29,8 @@ pub(super) struct Transfer {
     holds_after: Option<u64>,
     retry_at: Time,
     failures: u32,
+    /// Keeps the follower's place in the queue when an order is renewed.
+    needed_since: Option<Time>,
 }
 
 impl Transfer {
@@ -43,7 +45,13 @@ impl Transfer {
 
     fn fail(&mut self, now: Time) {
         let pause = (FIRST_RETRY * (1 << self.failures.min(8))).min(LONGEST_RETRY);
-        *self = Self { running: None, holds_after: None, retry_at: now + pause, failures: self.failures + 1 };
+        *self = Self {
+            running: None,
+            holds_after: None,
+            retry_at: now + pause,
+            failures: self.failures + 1,
+            needed_since: None,
+        };
     }
 }
 
@@ -122,27 +130,30 @@ impl Replica {
             sound if sound < voters => Reason::CatchUp,
             _ => Reason::Rebalance,
         };
+        let up_to_date =
+            state.descriptor.members.iter().filter(|member| self.is_caught_up(member.replica, cx));
+        let stand_ins = up_to_date
+            .map(|member| member.node)
+            .filter(|node| ![to.node, leader.node].contains(node))
+            .collect();
         let id = SnapshotId(cx.rng.u64(1..));
         let transfer = &mut self.followers.known.entry(replica).or_default().transfer;
         (transfer.running, transfer.holds_after) = (Some(id), Some(state.applied_index));
-        cx.jobs_after_writes.push(Job::SendSnapshot(Order {
-            id,
-            to,
-            leader,
-            term: self.term(),
-            state,
-            reason,
-        }));
+        let waited = cx.now - *transfer.needed_since.get_or_insert(cx.now);
+        let order = Order { id, to, leader, term: self.term(), state, reason, waited };
+        cx.jobs_after_writes.push(Job::SendSnapshot { order, stand_ins });
     }
 
-    pub fn on_snapshot_sent(&mut self, snapshot: SnapshotId, delivered: bool, cx: &Context) {
-        let mut transfers = self.followers.known.values_mut().map(|follower| &mut follower.transfer);
-        match transfers.find(|transfer| transfer.running == Some(snapshot)) {
-            Some(transfer) if delivered => {
-                (transfer.running, transfer.retry_at) = (None, cx.now + Config::SILENCE)
-            }
-            Some(transfer) => transfer.fail(cx.now),
-            None => {}
+    pub fn on_snapshot_sent(&mut self, snapshot: SnapshotId, ending: Ending, cx: &Context) {
+        let mut followers = self.followers.known.values_mut();
+        let Some(follower) = followers.find(|follower| follower.transfer.running == Some(snapshot)) else {
+            return;
+        };
+        follower.transfer.running = None;
+        match ending {
+            Ending::Delivered => follower.transfer.retry_at = cx.now + Config::SILENCE,
+            Ending::Postponed => follower.wants_snapshot = true,
+            Ending::Failed => follower.transfer.fail(cx.now),
         }
     }
 
@@ -152,7 +163,7 @@ impl Replica {
             else {
                 continue;
             };
-            if self.raw.store().bytes_after(held) > cx.config.log_hold_bytes {
+            if self.raw.store().bytes_after(held) > cx.hold_bytes {
                 tracing::warn!(range = %self.range, %replica, "aborted a snapshot that writes have outrun; raise snapshot.rate");
                 cx.jobs_after_writes.push(Job::CancelSnapshot(snapshot));
                 follower.transfer.fail(cx.now);

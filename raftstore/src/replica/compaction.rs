@@ -56,7 +56,8 @@ impl Replica {
         (cut > compacted).then_some(cut)
     }
 
-    pub fn compact_log(&mut self, flushed_index: u64, cx: &mut Context) {
+    pub fn on_flushed(&mut self, flushed_index: u64, cx: &mut Context) {
+        self.retire_intent(flushed_index, cx);
         let compacted = self.log().compacted().0;
         let cut = flushed_index.min(self.writes.written_index).min(self.held_after(cx));
         if self.is_active() && cut > compacted {
@@ -70,7 +71,7 @@ impl Replica {
     /// The entries after this index are spoken for.
     fn held_after(&self, cx: &Context) -> u64 {
         let transfers = self.followers.known.values().filter_map(|follower| follower.transfer.hold(cx.now));
-        let affordable = |index: &u64| self.log().bytes_after(*index) <= cx.config.log_hold_bytes;
+        let affordable = |index: &u64| self.log().bytes_after(*index) <= cx.hold_bytes;
         transfers.chain(self.follower_positions(cx)).filter(affordable).min().unwrap_or(u64::MAX)
     }
 

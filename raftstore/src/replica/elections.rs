@@ -86,7 +86,8 @@ impl Replica {
             }
             MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => {
                 let is_transfer = message.context == CAMPAIGN_TRANSFER;
-                if message.term > self.term() && cx.now < self.elections.embargo_until && !is_transfer {
+                // The current term counts too: a stray reply can raise it without any leader being elected.
+                if message.term >= self.term() && cx.now < self.elections.embargo_until && !is_transfer {
                     return None;
                 }
             }

@@ -4,8 +4,9 @@
 //! 1. A snapshot from an older term is refused. One at or below the commit index changes nothing.
 //! 2. If the log holds the snapshot's last entry, the log is kept. Otherwise it is dropped whole.
 //! 3. While files are being installed the replica votes, but serves, takes and applies nothing.
-//! 4. The leader hears of an install only once the data and the new log are both durable.
+//! 4. The leader hears of an install only once the intent and the new log are both durable.
 
+use flotilla_engine::LogOp;
 use flotilla_proto::{RangeState, ReplicaId};
 use flotilla_snapshot::{Intent, Offer, Outcome, Verdict};
 use raft::eraftpb::{Message, MessageType};
@@ -15,7 +16,7 @@ use crate::context::Context;
 use crate::{Address, DiskJob, Job, Reply};
 
 pub(super) struct Installing {
-    state: RangeState,
+    intent: Intent,
     reply: Reply<Verdict>,
 }
 
@@ -66,15 +67,17 @@ impl Replica {
     pub fn begin_install(&mut self, offer: Offer, reply: Reply<Verdict>, cx: &mut Context) {
         self.abandon_proposals();
         self.close_gate(cx);
-        self.installing = Some(Installing { state: offer.manifest.state.clone(), reply });
         let intent = Intent { manifest: offer.manifest, replaces: self.descriptor().cloned() };
-        cx.jobs_after_writes.push(Job::Disk(DiskJob::Install(intent)));
+        cx.jobs_after_writes.push(Job::Disk(DiskJob::Install(intent.clone())));
+        self.installing = Some(Installing { intent, reply });
     }
 
     pub fn finish_install(&mut self, outcome: Outcome, cx: &mut Context) {
-        let Some(Installing { state, reply }) = self.installing.take() else { return };
+        let Some(Installing { intent, reply }) = self.installing.take() else { return };
+        self.discard_staged_files(cx);
         match outcome {
             Outcome::Installed => {
+                let state = self.unflushed_install.insert(intent).manifest.state.clone();
                 self.restart_from(Some(state), cx);
                 self.acknowledge_commit();
                 reply(Verdict::Installed);
@@ -84,6 +87,27 @@ impl Replica {
                 reply(Verdict::Refused(cause));
             }
         }
+    }
+
+    /// The index that must be flushed before the last install's intent can go.
+    pub fn unflushed_install(&self) -> Option<u64> {
+        self.unflushed_install
+            .as_ref()
+            .filter(|_| self.is_active())
+            .map(|intent| intent.manifest.state.applied_index)
+    }
+
+    pub(super) fn retire_intent(&mut self, flushed_index: u64, cx: &mut Context) {
+        if self.unflushed_install().is_some_and(|index| index <= flushed_index) {
+            cx.log().ops.push(LogOp::Intent(self.range, None));
+            self.discard_staged_files(cx);
+        }
+    }
+
+    pub(super) fn discard_staged_files(&mut self, cx: &mut Context) {
+        let done = self.unflushed_install.take();
+        cx.jobs_after_writes
+            .extend(done.map(|intent| Job::Disk(DiskJob::Discard(self.range, intent.manifest.id))));
     }
 
     fn acknowledge_commit(&mut self) {

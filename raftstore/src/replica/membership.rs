@@ -158,7 +158,7 @@ impl Replica {
     }
 
     fn may_change_members(&self) -> bool {
-        !self.raw.raft.has_pending_conf() && self.raw.raft.apply_to_current_term()
+        !self.is_fenced() && !self.raw.raft.has_pending_conf() && self.raw.raft.apply_to_current_term()
     }
 
     pub(super) fn apply_member_change(

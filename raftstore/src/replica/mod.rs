@@ -23,6 +23,7 @@ use std::sync::Arc;
 use flotilla_engine::LogOp;
 use flotilla_proto::storage::ReplicaRecord;
 use flotilla_proto::{Descriptor, Member, RangeId, RangeState, ReplicaId};
+use flotilla_snapshot::Intent;
 use raft::eraftpb::HardState;
 use raft::{RaftState, RawNode, StateRole};
 
@@ -52,6 +53,8 @@ pub(crate) struct Replica {
     followers: followers::Followers,
     compaction: compaction::Compaction,
     installing: Option<install::Installing>,
+    /// An install whose state has not been seen flushed, and that a restart would redo.
+    unflushed_install: Option<Intent>,
     /// Whether the store has it on its list for the next round.
     pub listed: bool,
 }
@@ -77,6 +80,7 @@ impl Replica {
             followers: followers::Followers::default(),
             compaction: compaction::Compaction::default(),
             installing: None,
+            unflushed_install: None,
             listed: false,
         };
         replica.restart_from(stored.state, cx);
@@ -109,7 +113,8 @@ impl Replica {
         self.state = state;
         self.writes.restart(self.applied_index());
         // In the same write as the erasure, so that no crash finds the range without a record.
-        cx.log().ops.extend([LogOp::Intent(self.range, None), LogOp::Record(self.range, self.record())]);
+        let intent = self.unflushed_install.as_ref().map(|intent| intent.to_wire().into());
+        cx.log().ops.extend([LogOp::Intent(self.range, intent), LogOp::Record(self.range, self.record())]);
         self.await_sync(cx);
     }
 
@@ -126,6 +131,7 @@ impl Replica {
         self.abandon_proposals();
         self.refuse_reads(&Refusal::NoReplica);
         self.dismiss_followers(cx);
+        self.discard_staged_files(cx);
     }
 
     pub fn id(&self) -> ReplicaId {
@@ -138,6 +144,10 @@ impl Replica {
 
     pub fn is_leader(&self) -> bool {
         self.raw.raft.state == StateRole::Leader
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.log().bytes()
     }
 
     pub fn log_len(&self) -> u64 {
@@ -210,7 +220,7 @@ impl Replica {
         match &self.gate {
             Some(gate) if !gate.show(standing.clone()) => return,
             Some(_) => {}
-            None => self.gate = Some(cx.gates.open(standing)),
+            None => self.gate = Some(cx.gates.open(standing, cx.now)),
         }
         cx.work.changed.push(self.range);
     }

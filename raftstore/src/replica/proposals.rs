@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::message::entry_type;
 use crate::{Command, Proposal, Refusal, Reply, WriteError};
 
-/// How long a deposed leader waits to learn the fate of its entries.
+/// How long a caller is kept waiting for an entry that makes no headway. It holds latches and memory.
 const PATIENCE_TICKS: u32 = 50;
 
 pub(super) type WriteReply = Reply<Result<(), WriteError>>;
@@ -21,7 +21,11 @@ pub(super) struct Proposals {
     queued: Vec<Proposal>,
     /// In log order.
     logged: VecDeque<Logged>,
-    ticks_deposed: u32,
+    /// The index of the oldest of them, and the ticks for which it has been the oldest.
+    stalled: (u64, u32),
+    /// The term and index of the last entry whose caller was let go while this replica still led.
+    /// That entry may yet commit, so nothing that was read before it does may lead to a write.
+    fence: Option<(u64, u64)>,
 }
 
 struct Logged {
@@ -48,7 +52,17 @@ impl Replica {
 
     fn admit(&self, proposal: &Proposal) -> Result<(), Refusal> {
         let descriptor = self.lead()?;
-        if self.raw.raft.lead_transferee.is_some() || proposal.term.is_some_and(|term| term != self.term()) {
+        if self.is_fenced() {
+            return Err(Refusal::NotYet(format!(
+                "range {} cannot reach a majority of its voters",
+                self.range
+            )));
+        }
+        let is_outdated = proposal
+            .permit
+            .as_ref()
+            .is_some_and(|permit| permit.term() != self.term() || !permit.still_holds());
+        if self.raw.raft.lead_transferee.is_some() || is_outdated {
             return Err(Refusal::NotLeader(None));
         }
         if proposal.bounds_version != descriptor.bounds_version {
@@ -103,14 +117,27 @@ impl Replica {
     }
 
     pub(super) fn tick_proposals(&mut self) {
-        let waiting_in_vain = !self.is_leader() && !self.proposals.logged.is_empty();
-        self.proposals.ticks_deposed = if waiting_in_vain { self.proposals.ticks_deposed + 1 } else { 0 };
-        if self.proposals.ticks_deposed >= PATIENCE_TICKS {
+        let Some(oldest) = self.proposals.logged.front().map(|logged| logged.index) else { return };
+        let (index, ticks) = self.proposals.stalled;
+        self.proposals.stalled = (oldest, if index == oldest { ticks + 1 } else { 0 });
+        if self.proposals.stalled.1 >= PATIENCE_TICKS {
             self.abandon_proposals();
+            self.proposals.fence =
+                self.is_leader().then(|| (self.term(), self.raw.raft.raft_log.last_index()));
         }
     }
 
-    /// For when this replica will never see the entries that it logged being committed or replaced.
+    pub(super) fn is_fenced(&self) -> bool {
+        self.proposals.fence.is_some_and(|(term, _)| term == self.term())
+    }
+
+    pub(super) fn lift_fence(&mut self) {
+        if self.proposals.fence.take_if(|(_, index)| *index <= self.writes.written_index).is_some() {
+            self.gate.as_ref().inspect(|gate| gate.void_permits());
+        }
+    }
+
+    /// Tells every waiting caller that the outcome is unknown.
     pub(super) fn abandon_proposals(&mut self) {
         let Proposals { queued, logged, .. } = std::mem::take(&mut self.proposals);
         queued.into_iter().for_each(|proposal| (proposal.reply)(Err(Refusal::NotLeader(None).into())));

@@ -131,6 +131,7 @@ impl Replica {
         while let Some((_, index)) = self.writes.unwritten.pop_front_if(|write| write.0 <= round) {
             self.writes.written_index = index;
         }
+        self.lift_fence();
     }
 
     fn send(&self, messages: Vec<Message>, after_sync: bool, cx: &mut Context) {

@@ -5,8 +5,10 @@
 //! 2. A removed replica's span stays held until its data is gone, so that the clean-up cannot hit
 //!    keys that a later replica owns.
 
+use std::sync::Arc;
+
 use flotilla_engine::DataOp;
-use flotilla_proto::{RangeId, RangeState, ReplicaId, Span};
+use flotilla_proto::{Descriptor, RangeId, RangeState, ReplicaId};
 
 use super::Store;
 use crate::jobs::tombstone;
@@ -78,8 +80,8 @@ impl Store {
         self.cx.data().ops.push(DataOp::State(state.clone()));
         if !self.has_replica(range, member.replica, true) {
             // The new range has moved off this node before the node even learned of the split.
-            self.spans.hold(range, span.clone());
-            return self.clean_up(range, span, None);
+            self.spans.hold(range, span);
+            return self.clean_up(state.descriptor, None);
         }
         self.spans.hold(range, span);
         if let Some(replica) = self.replicas.touch(range) {
@@ -101,14 +103,14 @@ impl Store {
         self.tombstones.insert(range, replica.id());
         self.spans.cancel_reservation(range);
         match replica.descriptor() {
-            Some(descriptor) => self.clean_up(range, descriptor.span.clone(), Some(replica.id())),
+            Some(descriptor) => self.clean_up(descriptor.clone(), Some(replica.id())),
             None => self.cx.log().ops.extend(tombstone(range, replica.id())),
         }
     }
 
-    fn clean_up(&mut self, range: RangeId, span: Span, bury: Option<ReplicaId>) {
-        self.cleaning.insert(range);
-        self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Remove { range, span, bury }));
+    fn clean_up(&mut self, range: Arc<Descriptor>, bury: Option<ReplicaId>) {
+        self.cleaning.insert(range.id);
+        self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Remove { range, bury }));
     }
 
     pub(super) fn finish_removal(&mut self, range: RangeId) {

@@ -127,6 +127,7 @@ impl Store {
                 }
             }
             Input::LogLimits(limits) => cx.config.log_limits = limits,
+            Input::Stats(reply) => reply(self.stats()),
             Input::Done(completion) => self.complete(completion),
         }
     }
@@ -135,18 +136,31 @@ impl Store {
         self.cx.now = now;
         self.ticks += 1;
         let compacting = self.ticks.is_multiple_of(COMPACTION_TICKS) && !self.flushing;
+        if compacting {
+            self.share_out_holds();
+        }
         let mut cuts = Vec::new();
         for range in self.replicas.all.keys().copied().collect::<Vec<_>>() {
             let Some(replica) = self.replicas.touch(range) else { continue };
             replica.tick(&mut self.cx);
             if compacting {
-                cuts.extend(replica.wanted_cut(&self.cx).map(|index| (range, index)));
+                cuts.extend(
+                    replica.wanted_cut(&self.cx).max(replica.unflushed_install()).map(|index| (range, index)),
+                );
             }
         }
         if !cuts.is_empty() {
             self.flushing = true;
             self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Flush(cuts)));
         }
+    }
+
+    /// Many ranges that each stay under their own cap could still fill the disk together.
+    fn share_out_holds(&mut self) {
+        let sizes = || self.replicas.all.values().map(|replica| replica.log_bytes());
+        let Config { log_hold_bytes, log_total_bytes, .. } = self.cx.config;
+        let longest = sizes().max().filter(|_| sizes().sum::<u64>() > log_total_bytes);
+        self.cx.hold_bytes = longest.map_or(log_hold_bytes, |longest| log_hold_bytes.min(longest / 2));
     }
 
     /// Gathers the work of every replica touched since the last round.
@@ -222,17 +236,18 @@ impl Store {
             Completion::Flushed(indexes) => {
                 self.flushing = false;
                 for (range, index) in indexes {
-                    replicas.touch(range).into_iter().for_each(|replica| replica.compact_log(index, cx));
+                    replicas.touch(range).into_iter().for_each(|replica| replica.on_flushed(index, cx));
                 }
             }
-            Completion::SnapshotSent { range, snapshot, delivered } => {
+            Completion::SnapshotSent { range, snapshot, ending } => {
                 replicas
                     .touch(range)
                     .into_iter()
-                    .for_each(|replica| replica.on_snapshot_sent(snapshot, delivered, cx));
+                    .for_each(|replica| replica.on_snapshot_sent(snapshot, ending, cx));
             }
             Completion::Installed { range, outcome } => self.finish_install(range, outcome),
             Completion::Removed(range) => self.finish_removal(range),
+            Completion::Discarded => {}
         }
     }
 }

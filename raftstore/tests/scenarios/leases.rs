@@ -1,6 +1,6 @@
 //! A leader must never answer a read once another could have taken a write.
 
-use flotilla_proto::peer::MessageKind;
+use flotilla_proto::peer::{MessageKind, RaftMessage};
 use flotilla_raftstore::{Config, Refusal};
 
 use crate::sim::*;
@@ -140,4 +140,25 @@ fn a_new_leader_reads_only_once_its_data_shows_its_predecessors_writes() {
     sim.node_mut(N2).holds.data_writes = false;
     assert!(sim.wait(read).unwrap().is_ok());
     assert_eq!(sim.stored(N2, "key").as_deref(), Some("new"));
+}
+
+#[test]
+fn a_stray_reply_from_a_later_term_does_not_lift_the_embargo() {
+    let mut sim = leased();
+    sim.isolate(N3);
+    let (term, index) = (sim.standing(N1, RANGE).unwrap().term, sim.log(N1, RANGE).last_index());
+    let header = RaftMessage {
+        range: RANGE.0,
+        from_replica: 2,
+        to_replica: 3,
+        term: term + 1,
+        ..RaftMessage::default()
+    };
+    let rejection = RaftMessage { kind: MessageKind::PreVoteReply.into(), reject: true, ..header.clone() };
+    let canvass = RaftMessage { kind: MessageKind::Vote.into(), index, log_term: term, ..header };
+    [rejection, canvass].into_iter().for_each(|message| sim.inject(Packet { from: N2, to: N3, message }));
+    sim.run_for(seconds(1) / 10);
+    assert!(sim.lease_permit(N1, RANGE).is_some());
+    let record = sim.log(N3, RANGE).record;
+    assert_eq!((record.term, record.vote), (term + 1, 0));
 }

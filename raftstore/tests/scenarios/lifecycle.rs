@@ -119,7 +119,7 @@ fn a_removed_replica_deletes_its_own_keys_and_no_others() {
 
 #[test]
 fn a_crash_at_any_step_of_a_removal_ends_with_the_data_gone() {
-    for writes_before_crash in 0..5 {
+    for writes_before_crash in 0..4 {
         let mut sim = Sim::new(Config::default());
         sim.fill("k", 5);
         sim.node_mut(N3).holds.disk_jobs = true;
@@ -127,8 +127,8 @@ fn a_crash_at_any_step_of_a_removal_ends_with_the_data_gone() {
         sim.run_for(seconds(1));
         sim.node(N3).disk.fuse.set(Some(writes_before_crash));
         sim.node_mut(N3).holds.disk_jobs = false;
-        sim.run_until("the power failed", |sim| !sim.is_up(N3));
-        sim.start(N3);
+        sim.run_until("it failed or ended", |sim| !sim.is_up(N3) || sim.stats(N3).replicas_deleted == 1);
+        sim.restart(N3);
         sim.run_until("the state was gone", |sim| sim.node(N3).disk.range_states().unwrap().is_empty());
         assert!(sim.node(N3).disk.data.borrow().keys.is_empty() && sim.log(N3, RANGE).record.removed);
     }

@@ -201,7 +201,7 @@ fn rule_9_a_crash_at_any_step_of_an_install_leaves_the_old_replica_or_the_new() 
         sim.begin_stage(&snapshot, Stage::Install);
         sim.run_until("the power failed", |sim| !sim.is_up(N1));
         let was_installed = sim.state(N1, RANGE).as_ref() == Some(&snapshot.offer.manifest.state);
-        assert_eq!(sim.log(N1, RANGE).entries, old_entries, "the log is purged last");
+        let was_purged = sim.log(N1, RANGE).entries.is_empty();
 
         sim.start(N1);
         sim.run_for(seconds(1));
@@ -212,16 +212,14 @@ fn rule_9_a_crash_at_any_step_of_an_install_leaves_the_old_replica_or_the_new() 
             "a mix after {writes_before_crash} writes"
         );
         assert_eq!(log.intent, None);
-        outcomes.push((was_installed, is_new));
+        outcomes.push((was_purged, was_installed, is_new));
         sim.heal();
         sim.settle();
     }
     outcomes.dedup();
-    assert_eq!(
-        outcomes,
-        [(false, false), (false, true), (true, true)],
-        "before the intent, redone, and only purged"
-    );
+    let [untouched, redone, redone_after_the_purge, flushed] =
+        [(false, false, false), (false, false, true), (true, false, true), (true, true, true)];
+    assert_eq!(outcomes, [untouched, redone, redone_after_the_purge, flushed]);
 }
 
 #[test]
@@ -231,7 +229,7 @@ fn an_install_whose_files_are_gone_after_a_crash_asks_again_and_keeps_its_log() 
     sim.offer(&snapshot, Stage::Reserve);
     sim.run_for(seconds(1));
     let before = sim.log(N1, RANGE);
-    sim.node(N1).disk.fuse.set(Some(3));
+    sim.node(N1).disk.fuse.set(Some(2));
     sim.begin_stage(&snapshot, Stage::Install);
     sim.run_until("the power failed", |sim| !sim.is_up(N1));
     sim.node(N1).disk.staged.take();
@@ -287,4 +285,44 @@ fn a_receiver_that_dies_mid_transfer_catches_up_with_no_leader_change() {
     sim.start(N3);
     sim.settle();
     assert_eq!(sim.standing(N1, RANGE).map(|standing| (standing.term, standing.leading)), Some((term, true)));
+}
+
+#[test]
+fn rule_8_a_matching_snapshot_that_refills_an_emptied_replica_keeps_the_entries_after_it() {
+    let mut sim = Sim::new(Config::default());
+    sim.isolate(N3);
+    sim.fill("early", 5);
+    let lost = sim.cut_snapshot(RANGE, N3);
+    sim.deliver(&lost);
+    sim.node_mut(N3).holds.disk_jobs = true;
+    let missed_from = sim.network.sent.len();
+    sim.fill("middle", 5);
+    let snapshot = sim.cut_snapshot(RANGE, N3);
+    sim.fill("late", 5);
+
+    for mut packet in sim.network.sent.split_off(missed_from).into_iter().filter(|sent| sent.to == N2) {
+        (packet.to, packet.message.to_replica, packet.message.commit) = (N3, 3, 0);
+        sim.inject(packet);
+    }
+    sim.run_until("node 3 had the entries", |sim| sim.log(N3, RANGE).last_index() == snapshot.index() + 5);
+    sim.crash(N3);
+    sim.node(N3).disk.staged.take();
+    sim.start(N3);
+    assert_eq!(sim.state(N3, RANGE), None);
+
+    let entries = sim.log(N3, RANGE).entries.split_off(&(snapshot.index() + 1));
+    assert_eq!(sim.deliver(&snapshot), Verdict::Installed);
+    sim.run_for(seconds(2));
+    assert_eq!((sim.log(N3, RANGE).entries, sim.keys(N3, RANGE)), (entries, snapshot.keys));
+    sim.heal();
+    sim.settle();
+}
+
+#[test]
+fn holds_that_together_pass_the_nodes_cap_are_given_up() {
+    let mut sim = Sim::new(Config { log_total_bytes: 3000, ..short_logs() });
+    sim.hold_snapshots = true;
+    sim.change(RANGE, Step::AddLearnerOnNode(N4.0));
+    sim.fill("k", 200);
+    sim.run_until("the log was freed", |sim| sim.log(N1, RANGE).entries.len() <= 60);
 }

@@ -97,3 +97,20 @@ fn a_follower_with_a_slow_disk_takes_no_more_than_its_backlog_allows() {
     sim.node_mut(N3).holds.data_writes = false;
     sim.settle();
 }
+
+#[test]
+fn a_leader_that_cannot_commit_lets_its_callers_go_and_voids_what_they_read() {
+    let mut sim = Sim::new(Config::default());
+    sim.network.drops = Some(Box::new(|packet| !packet.message.entries.is_empty()));
+    let stuck = sim.begin_put(N1, RANGE, "key", "may yet commit");
+    assert_eq!(sim.wait(stuck), Some(Err(WriteError::Unknown)));
+    let next = sim.begin_put(N1, RANGE, "key", "refused");
+    assert!(matches!(sim.wait(next), Some(Err(WriteError::NotDone(Refusal::NotYet(_))))));
+    let read = sim.begin_read(N1, RANGE);
+    let permit = sim.wait(read).unwrap().unwrap();
+
+    sim.heal();
+    sim.put("other", "value");
+    assert_eq!((sim.leader(RANGE), sim.stored(N1, "key").as_deref()), (N1, Some("may yet commit")));
+    assert!(!permit.still_holds(), "a swap must not build on a read that missed the write");
+}

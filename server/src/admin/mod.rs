@@ -2,6 +2,7 @@
 
 mod forming;
 mod replicas;
+mod snapshots;
 mod split;
 mod views;
 
@@ -34,10 +35,11 @@ struct Reporter(Option<mpsc::Sender<Result<Progress, Status>>>);
 
 impl Reporter {
     fn step(&self, step: String) {
-        let _ = self
-            .0
-            .as_ref()
-            .map(|caller| caller.try_send(Ok(Progress { step, ..Progress::default() })).is_ok());
+        self.report(Progress { step, ..Progress::default() });
+    }
+
+    fn report(&self, progress: Progress) {
+        let _ = self.0.as_ref().map(|caller| caller.try_send(Ok(progress)).is_ok());
     }
 
     fn caller_has_left(&self) -> bool {
@@ -89,6 +91,7 @@ impl Admin for AdminService {
     type InitStream = Steps;
     type AddReplicaStream = Steps;
     type MoveReplicaStream = Steps;
+    type CompactRangeStream = Steps;
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
         let (cluster_id, node_id) = self.0.node().map_or((0, 0), |node| (node.cluster.id, node.id.0));
@@ -137,6 +140,18 @@ impl Admin for AdminService {
     async fn transfer_leader(&self, request: Request<ReplicaRequest>) -> Answer<Done> {
         let ReplicaRequest { range, node } = request.into_inner();
         self.pursue(range, Goal::Lead(NodeId(node))).await
+    }
+
+    async fn compact_range(&self, request: Request<CompactRangeRequest>) -> Answer<Steps> {
+        let (node, range) = (self.0.node()?.clone(), RangeId(request.get_ref().range));
+        with_progress(|reporter| async move { snapshots::compact(&node, range, &reporter).await })
+    }
+
+    async fn list_snapshots(&self, _: Request<ListSnapshotsRequest>) -> Answer<SnapshotList> {
+        let node = self.0.node()?;
+        let mut snapshots = snapshots::list(node, node.cluster.others().into_iter().chain([node.id])).await;
+        snapshots.sort_by_key(|info| (info.state == "queued", info.from_node));
+        Ok(Response::new(SnapshotList { snapshots }))
     }
 
     async fn list_settings(&self, _: Request<ListSettingsRequest>) -> Answer<SettingList> {

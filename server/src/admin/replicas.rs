@@ -3,7 +3,7 @@
 //! Each step is chosen from the descriptor as the leader has it, and is tied to that descriptor's
 //! versions. So a call can be repeated, or taken up by another node, from wherever it stopped.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::storage::command::Kind;
@@ -13,9 +13,13 @@ use flotilla_proto::{Descriptor, NodeId, RangeId};
 use tonic::{Code, Status};
 
 use super::Reporter;
+use super::snapshots::CopyWatch;
 use crate::cluster::{Cluster, ELECTION_HOLD};
 use crate::node::Node;
 use crate::peers::{PATIENCE, ask_leader, at_leader, is_passing};
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal {
@@ -111,6 +115,7 @@ pub(super) async fn pursue(
 ) -> Result<(), Status> {
     check_nodes(&node.cluster, goal).await?;
     let (mut deadline, mut last_seen, mut gainer_replica) = (Instant::now() + PATIENCE, None, None);
+    let (mut copy, mut pause) = (None, SHORTEST_PAUSE);
     loop {
         let look = |leader| async move { Ok((leader, ask_leader(node, leader, range, None).await?)) };
         let (leader, descriptor) = at_leader(node, range, look).await?;
@@ -133,11 +138,22 @@ pub(super) async fn pursue(
         if has_advanced && let Some(step) = describe(&next) {
             reporter.step(step);
         }
+        if let Some(gainer) = goal.gainer().filter(|_| !matches!(goal, Goal::Lead(_))) {
+            let copy = match &mut copy {
+                Some(copy) => copy,
+                None => copy.insert(CopyWatch::start(node, &descriptor).await),
+            };
+            if is_copying && let Some(cause) = copy.look(node, &descriptor, gainer, reporter).await {
+                withdraw_learner(node, leader, &descriptor, gainer).await;
+                return Err(Status::failed_precondition(cause));
+            }
+        }
         let obstacle = match take_step(node, leader, &descriptor, next).await {
             Ok(true) => return Ok(()),
             Ok(false) => "the change does not take effect".to_owned(),
             Err(status) if is_passing(&status) || status.code() == Code::Aborted => {
-                node.cluster.next_change().await;
+                tokio::time::sleep(pause).await;
+                pause = (pause * 2).min(LONGEST_PAUSE);
                 status.message().to_owned()
             }
             Err(status) => return Err(status),
@@ -147,6 +163,13 @@ pub(super) async fn pursue(
                 "gave up: {obstacle}; repeat the command to go on from here"
             )));
         }
+    }
+}
+
+/// If this fails the learner stays, where `range list` shows it.
+async fn withdraw_learner(node: &Node, leader: NodeId, range: &Descriptor, from: NodeId) {
+    if let Some(learner) = range.member_on(from) {
+        let _ = take_step(node, leader, range, Next::Change(Step::RemoveLearner(learner.replica.0))).await;
     }
 }
 

@@ -46,6 +46,7 @@ pub(super) fn status(cluster: &Cluster) -> ClusterStatus {
         ranges,
         under_replicated,
         unavailable,
+        ..Default::default()
     }
 }
 

@@ -12,6 +12,7 @@ mod range;
 mod scan;
 mod setting;
 mod shutdown;
+mod snapshot;
 mod start;
 mod status;
 
@@ -51,6 +52,9 @@ enum Command {
     /// List, split and move ranges
     #[command(subcommand)]
     Range(range::Command),
+    /// Show the ranges that are being copied between nodes
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Setting(setting::Command),
@@ -69,6 +73,7 @@ impl Cli {
             Command::Scan(scan) => scan.run(common).await,
             Command::Status => status::run(common).await,
             Command::Range(command) => command.run(common).await,
+            Command::Snapshot(command) => command.run(common).await,
             Command::Setting(command) => command.run(common).await,
         }
     }

@@ -35,6 +35,8 @@ pub enum Command {
         #[command(flatten)]
         form: KeyForm,
     },
+    /// Compact a range on all its replicas, which frees space and makes it cheap to move
+    Compact { range: u64 },
     /// Send a range to a node, and make it a voter there once it has caught up
     AddReplica { range: u64, node: u64 },
     /// Take a range off a node, which then deletes its copy
@@ -60,6 +62,15 @@ impl Command {
                 let ranges = admin.split(table, keys).await?;
                 drop(indicator);
                 print_ranges(common, &ranges, form)
+            }
+            Self::Compact { range } => {
+                let indicator = Indicator::new("compacting");
+                admin.compact_range(RangeId(range), |step| indicator.update(step)).await?;
+                drop(indicator);
+                common.print(
+                    &json!({"range": range, "compacted": true}),
+                    &format!("Range {range} is compacted."),
+                )
             }
             Self::AddReplica { range, node } => {
                 let indicator = Indicator::new("adding the replica");

@@ -36,6 +36,8 @@ pub(crate) struct Cluster {
 #[derive(Default)]
 struct Contact {
     heard_at: Option<Instant>,
+    /// How many it had queued or was sending.
+    snapshots: usize,
     /// Where the node last said it was. A node that has moved cannot always update the record
     /// first, because the system range may need its vote.
     address: Option<String>,
@@ -109,9 +111,16 @@ impl Cluster {
         node == self.me || heard_at().is_some_and(|at| at.elapsed() < SILENCE)
     }
 
-    pub fn hear(&self, node: NodeId, reports: &[Report]) {
+    pub fn snapshots_of(&self, node: NodeId) -> usize {
+        self.contacts.read().get(&node).map_or(0, |contact| contact.snapshots)
+    }
+
+    pub fn hear(&self, node: NodeId, reports: &[Report], snapshots: usize) {
         let was_up = self.is_up(node);
-        self.contacts.write().entry(node).or_default().heard_at = Some(Instant::now());
+        let mut contacts = self.contacts.write();
+        let contact = contacts.entry(node).or_default();
+        (contact.heard_at, contact.snapshots) = (Some(Instant::now()), snapshots);
+        drop(contacts);
         if !was_up || !reports.is_empty() {
             self.file(node, reports);
         }

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
 
 use crossbeam_channel::Sender;
 use flotilla_proto::RangeId;
 use flotilla_raftstore::{Envelope, Gate, Gates, Input, Reply, Time};
-use flotilla_snapshot::{Judge, Offer, SnapshotId, Stage, Verdict};
+use flotilla_snapshot::{Judge, Offer, SnapshotId, Source, Stage, Verdict};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
@@ -23,29 +22,18 @@ struct Shared {
     events: Sender<Event>,
     gates: Arc<Gates>,
     inbox_budget: Arc<Semaphore>,
-    started: Instant,
+
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl StoreHandle {
     pub(super) fn new(events: Sender<Event>, gates: Arc<Gates>) -> Self {
         let inbox_budget = Arc::new(Semaphore::new(INBOX_BYTES));
-        Self(Arc::new(Shared {
-            events,
-            gates,
-            inbox_budget,
-            started: Instant::now(),
-            thread: Mutex::default(),
-        }))
+        Self(Arc::new(Shared { events, gates, inbox_budget, thread: Mutex::default() }))
     }
 
     pub(super) fn attach(&self, thread: JoinHandle<()>) {
         *self.0.thread.lock() = Some(thread);
-    }
-
-    /// The clock that leases run on.
-    pub fn now(&self) -> Time {
-        self.0.started.elapsed()
     }
 
     pub fn gate(&self, range: RangeId) -> Option<Arc<Gate>> {
@@ -90,5 +78,15 @@ impl Judge for StoreHandle {
 
     fn withdraw(&self, range: RangeId, snapshot: SnapshotId) {
         self.submit(Input::OfferWithdrawn { range, snapshot });
+    }
+}
+
+impl Source for StoreHandle {
+    fn now(&self) -> Time {
+        super::now()
+    }
+
+    fn whole_since(&self, range: RangeId) -> Option<Time> {
+        self.gate(range).map(|gate| gate.opened_at())
     }
 }

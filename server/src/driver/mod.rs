@@ -12,8 +12,9 @@ use std::time::Instant;
 use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use flotilla_engine::Engine;
-use flotilla_raftstore::{Config, Envelope, Gates, Input, Job, Recovered, Store, Time, Work};
+use flotilla_raftstore::{Config, Envelope, Input, Job, Recovered, Store, Time, Work};
 use flotilla_snapshot::Folders;
+use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::OwnedSemaphorePermit;
 
 pub(crate) use self::handle::StoreHandle;
@@ -24,7 +25,6 @@ use crate::peers::{Peers, Transfers};
 
 /// Keeps a round short enough that ticks stay on time.
 const MAX_EVENTS_PER_ROUND: usize = 4096;
-const TICKS_PER_STATS: u64 = 2;
 
 /// Ends the node, for a fault that makes going on unsafe.
 #[derive(Clone)]
@@ -54,23 +54,45 @@ enum Event {
     Stop,
 }
 
-pub(crate) fn start(recovered: Recovered, config: Config, surroundings: Surroundings) -> Result<StoreHandle> {
-    let (events, inbox) = crossbeam_channel::unbounded();
-    let store = Store::new(recovered, config, Time::ZERO);
-    let handle = StoreHandle::new(events, store.gates());
-    let workers = Workers::start(&surroundings, &handle)?;
-    let driver = Driver { gates: store.gates(), store, workers, surroundings, handle: handle.clone() };
-    let runtime = tokio::runtime::Handle::current();
-    handle.attach(std::thread::Builder::new().name("store".into()).spawn(move || {
-        let _runtime = runtime.enter();
-        driver.run(&inbox);
-    })?);
-    Ok(handle)
+/// A store that has no threads yet. Its handle is already good, and the surroundings need it.
+pub(crate) struct Idle {
+    store: Store,
+    inbox: Receiver<Event>,
+    pub handle: StoreHandle,
+}
+
+impl Idle {
+    pub fn new(recovered: Recovered, config: Config) -> Self {
+        let (events, inbox) = crossbeam_channel::unbounded();
+        let store = Store::new(recovered, config, now());
+        Self { handle: StoreHandle::new(events, store.gates()), store, inbox }
+    }
+
+    pub fn start(self, surroundings: Surroundings) -> Result<StoreHandle> {
+        let Self { store, inbox, handle } = self;
+        let workers = Workers::start(&surroundings, &handle)?;
+        let driver = Driver { store, workers, surroundings, handle: handle.clone() };
+        let runtime = tokio::runtime::Handle::current();
+        handle.attach(std::thread::Builder::new().name("store".into()).spawn(move || {
+            let _runtime = runtime.enter();
+            driver.run(&inbox);
+        })?);
+        Ok(handle)
+    }
+}
+
+/// The clock that leases run on. Unlike `Instant`, it runs on while the machine is suspended.
+pub(crate) fn now() -> Time {
+    #[cfg(target_os = "linux")]
+    const CLOCK: ClockId = ClockId::Boottime;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: ClockId = ClockId::Monotonic;
+    clock_gettime(CLOCK).try_into().unwrap_or_default()
 }
 
 struct Driver {
     store: Store,
-    gates: Arc<Gates>,
+
     workers: Workers,
     surroundings: Surroundings,
     handle: StoreHandle,
@@ -78,9 +100,9 @@ struct Driver {
 
 impl Driver {
     fn run(mut self, inbox: &Receiver<Event>) {
-        let (mut next_tick, mut ticks) = (Instant::now() + Config::TICK, 0u64);
+        let mut next_tick = Instant::now() + Config::TICK;
         loop {
-            let work = self.store.end_round(self.handle.now());
+            let work = self.store.end_round(now());
             self.dispatch(work);
 
             let first = match inbox.recv_deadline(next_tick) {
@@ -88,7 +110,7 @@ impl Driver {
                 event => event.ok(),
             };
             for event in first.into_iter().chain(inbox.try_iter().take(MAX_EVENTS_PER_ROUND)) {
-                let now = self.handle.now();
+                let now = now();
                 match event {
                     Event::Input(input) => self.store.handle(input, now),
                     Event::Messages(batch, _budget) => {
@@ -100,13 +122,9 @@ impl Driver {
                 }
             }
             if Instant::now() >= next_tick {
-                self.store.tick(self.handle.now());
+                self.store.tick(now());
                 // Counted from now, so that a pause is never followed by a burst of ticks.
                 next_tick = Instant::now() + Config::TICK;
-                ticks += 1;
-                if ticks.is_multiple_of(TICKS_PER_STATS) {
-                    self.surroundings.metrics.show_store(&self.store.stats());
-                }
             }
         }
     }
@@ -118,12 +136,14 @@ impl Driver {
         for job in work.jobs {
             match job {
                 Job::Disk(job) => self.workers.run(job),
-                Job::SendSnapshot(order) => transfers.start(order, self.handle.clone()),
+                Job::SendSnapshot { order, stand_ins } => {
+                    transfers.start(order, &stand_ins, self.handle.clone())
+                }
                 Job::CancelSnapshot(snapshot) => transfers.cancel(snapshot),
             }
         }
         if !work.changed.is_empty() {
-            let standing = |range| (range, self.gates.get(range).map(|gate| gate.standing()));
+            let standing = |range| (range, self.handle.gate(range).map(|gate| gate.standing()));
             cluster.report_standings(work.changed.into_iter().map(standing));
         }
         for range in work.adrift {

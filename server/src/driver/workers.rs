@@ -80,7 +80,7 @@ impl Workers {
     pub fn run(&self, job: DiskJob) {
         let queue = match job {
             DiskJob::Fetch { .. } => &self.fetches,
-            DiskJob::Flush(_) => &self.flushes,
+            DiskJob::Flush(_) | DiskJob::Discard(..) => &self.flushes,
             DiskJob::Install(_) | DiskJob::Remove { .. } => &self.spans,
         };
         let _ = queue.send(job);

@@ -15,7 +15,7 @@ const BULK_READS: usize = 16;
 
 pub(crate) struct Guards {
     admission: Arc<Semaphore>,
-    pub(super) bulk_reads: Semaphore,
+    pub(super) bulk_reads: Arc<Semaphore>,
     /// Plain writes share a key's latch. A conditional one has it alone, from its read until it is applied.
     latches: Box<[RwLock<()>]>,
     hasher: RandomState,
@@ -25,7 +25,7 @@ impl Default for Guards {
     fn default() -> Self {
         Self {
             admission: Arc::new(Semaphore::new(ADMITTED_BYTES)),
-            bulk_reads: Semaphore::new(BULK_READS),
+            bulk_reads: Arc::new(Semaphore::new(BULK_READS)),
             latches: (0..LATCHES).map(|_| RwLock::new(())).collect(),
             hasher: RandomState::new(),
         }

@@ -17,6 +17,7 @@ pub(crate) use self::guards::Guards;
 pub(crate) use self::raw_reads::{Pair, Scan};
 pub(crate) use self::raw_writes::{Put, Swap};
 use crate::cluster::ELECTION_HOLD;
+use crate::driver;
 use crate::node::Node;
 
 /// The range that a client takes its keys to be in.
@@ -40,7 +41,7 @@ pub(crate) enum Failure {
     /// Repeating the request would not help.
     #[error("{0}")]
     Invalid(String),
-    #[error("{OUTCOME_UNKNOWN}: the leader lost touch with the range after logging the write")]
+    #[error("{OUTCOME_UNKNOWN}: the write was logged, but a majority has not confirmed it")]
     Unknown,
 }
 
@@ -108,8 +109,7 @@ impl Node {
 
     /// Under the leader's lease if there is one, else by read index.
     pub async fn read_permit(&self, range: RangeId) -> Result<Permit, Failure> {
-        if let Some(permit) = self.store.gate(range).ok_or(Refusal::NoReplica)?.lease_permit(self.store.now())
-        {
+        if let Some(permit) = self.store.gate(range).ok_or(Refusal::NoReplica)?.lease_permit(driver::now()) {
             return Ok(permit);
         }
         Ok(self.store.ask(|reply| Input::Read { range, reply }).await.ok_or(Failure::Stopping)??)

@@ -89,9 +89,14 @@ impl Node {
         let attempt = || async {
             let permit = self.read_permit(route.range).await?;
             route.check(permit.descriptor(), keys)?;
-            let _turn = self.guards.bulk_reads.acquire().await;
+            let turn = self.guards.bulk_reads.clone().acquire_owned().await;
             let (engine, range, read) = (self.engine.clone(), permit.descriptor().clone(), read.clone());
-            let pairs = tokio::task::spawn_blocking(move || read(&engine.data, &range.span)).await;
+            let pairs = tokio::task::spawn_blocking(move || {
+                // The read runs on if its caller leaves, so it keeps the turn.
+                let _turn = turn;
+                read(&engine.data, &range.span)
+            })
+            .await;
             confirm(&permit)?;
             pairs.map_err(|_| Failure::Stopping)?
         };

@@ -14,18 +14,20 @@ use tokio::time::timeout;
 use tonic::{Code, Status};
 
 use super::{Lane, Peers};
-use crate::cluster::{Cluster, SILENCE};
+use crate::cluster::SILENCE;
+use crate::node::Node;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(500);
 /// With the longest keys, this many still fit in one message.
 const REPORTS_PER_MESSAGE: usize = 1024;
 
-pub(super) fn reports(cluster: Arc<Cluster>) -> impl Stream<Item = Result<NodeReport, Status>> {
-    let start = (cluster.local.watch(), cluster.watch_record(), 0, 0);
+pub(super) fn reports(node: Arc<Node>) -> impl Stream<Item = Result<NodeReport, Status>> {
+    let start = (node.cluster.local.watch(), node.cluster.watch_record(), 0, 0);
     futures::stream::unfold(start, move |(mut changes, mut records, mut seen, sent_revision)| {
-        let cluster = cluster.clone();
+        let node = node.clone();
         async move {
+            let cluster = &node.cluster;
             if sent_revision != 0 {
                 let news = async {
                     tokio::select! { _ = changes.changed() => {}, _ = records.changed() => {} }
@@ -41,6 +43,7 @@ pub(super) fn reports(cluster: Arc<Cluster>) -> impl Stream<Item = Result<NodeRe
             let report = NodeReport {
                 replicas,
                 cluster: (record.revision != sent_revision).then(|| (*record).clone()),
+                snapshots: node.snapshot_sender.load() as u32,
             };
             Some((Ok(report), (changes, records, seen, record.revision)))
         }
@@ -92,7 +95,7 @@ async fn watch(
         if let Some(record) = report.cluster {
             peers.cluster.adopt(record);
         }
-        peers.cluster.hear(node, &replicas);
+        peers.cluster.hear(node, &replicas, report.snapshots as usize);
         if !std::mem::replace(was_up, true) {
             tracing::info!(%node, "in contact");
         }

@@ -3,20 +3,22 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
+use flotilla_proto::admin::SnapshotList;
 use flotilla_proto::peer::peer_server::Peer;
 use flotilla_proto::peer::snapshot_part::Part;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
-    Caller, Closed, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport, RaftBatch,
-    SnapshotAnswer, SnapshotOffer, SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
+    Caller, Closed, CompactRequest, DelegateResponse, DropSnapshotRequest, JoinRequest, JoinResponse,
+    LeadRequest, LeadResponse, NodeReport, RaftBatch, SnapshotAnswer, SnapshotOffer, SnapshotOrder,
+    SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
-use flotilla_snapshot::Offer;
+use flotilla_snapshot::{Offer, Order, SnapshotId};
 use futures::Stream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{gossip, leader};
+use super::{gossip, leader, transfers};
 use crate::host::Host;
 use crate::node::Node;
 use crate::system;
@@ -58,7 +60,7 @@ impl Peer for PeerService {
             return Err(Malformed("a node's address is not host:port").into());
         }
         node.cluster.note_address(from, address);
-        Ok(Response::new(Box::pin(gossip::reports(node.cluster.clone()))))
+        Ok(Response::new(Box::pin(gossip::reports(node.clone()))))
     }
 
     async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
@@ -91,7 +93,37 @@ impl Peer for PeerService {
         let Some(SnapshotPart { part: Some(Part::Offer(offer)) }) = parts.message().await? else {
             return Err(Malformed("a snapshot does not start with an offer").into());
         };
-        let (node, _) = self.admit(offer.caller)?;
-        Ok(Response::new(Box::pin(node.snapshot_receiver.clone().receive(Offer::from_wire(&offer)?, parts))))
+        let (node, from) = self.admit(offer.caller)?;
+        Ok(Response::new(Box::pin(node.snapshot_receiver.clone().receive(
+            from,
+            Offer::from_wire(&offer)?,
+            parts,
+        ))))
+    }
+
+    async fn drop_snapshot(&self, request: Request<DropSnapshotRequest>) -> Answer<Closed> {
+        let DropSnapshotRequest { caller, range, snapshot } = request.into_inner();
+        self.admit(caller)?.0.snapshot_receiver.forget(RangeId(range), SnapshotId(snapshot)).await;
+        Ok(Response::new(Closed {}))
+    }
+
+    async fn delegate_snapshot(&self, request: Request<SnapshotOrder>) -> Answer<DelegateResponse> {
+        let (node, _) = self.admit(request.get_ref().offer.as_ref().and_then(|offer| offer.caller))?;
+        let ending =
+            transfers::send_here(&Order::from_wire(request.get_ref())?, &node.snapshot_sender, &node.peers)
+                .await?;
+        Ok(Response::new(DelegateResponse { ending: ending.into() }))
+    }
+
+    async fn list_snapshots(&self, request: Request<Caller>) -> Answer<SnapshotList> {
+        Ok(Response::new(SnapshotList {
+            snapshots: self.admit(Some(request.into_inner()))?.0.snapshot_sender.list(),
+        }))
+    }
+
+    async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {
+        let CompactRequest { caller, range } = request.into_inner();
+        self.admit(caller)?.0.compact(RangeId(range)).await?;
+        Ok(Response::new(Closed {}))
     }
 }

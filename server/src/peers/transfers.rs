@@ -1,11 +1,14 @@
-//! Carries out the store's orders to send snapshots, and reports how each one ends.
+//! Carries out the store's orders to send snapshots: picks a sender, and reports how each one ends.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use flotilla_proto::NodeId;
 use flotilla_raftstore::{Completion, Input};
-use flotilla_snapshot::{Link, Order, SendError, Sender, SnapshotId};
+use flotilla_snapshot::{Ending, Link, Order, SendError, Sender, SnapshotId};
+use parking_lot::Mutex;
 use tokio::task::AbortHandle;
+use tonic::Status;
 
 use super::{Lane, Peers};
 use crate::driver::StoreHandle;
@@ -13,40 +16,90 @@ use crate::driver::StoreHandle;
 pub(crate) struct Transfers {
     sender: Arc<Sender>,
     peers: Arc<Peers>,
-    running: HashMap<SnapshotId, AbortHandle>,
+    running: Arc<Mutex<Running>>,
+}
+
+#[derive(Default)]
+struct Running {
+    tasks: HashMap<SnapshotId, (NodeId, AbortHandle)>,
+    /// How many of them each node was chosen for. Its own reports lag behind a burst of orders.
+    assigned: HashMap<NodeId, usize>,
+}
+
+impl Running {
+    fn remove(&mut self, snapshot: SnapshotId) -> Option<AbortHandle> {
+        let (node, task) = self.tasks.remove(&snapshot)?;
+        self.assigned.entry(node).and_modify(|count| *count -= 1);
+        Some(task)
+    }
 }
 
 impl Transfers {
     pub fn new(sender: Arc<Sender>, peers: Arc<Peers>) -> Self {
-        Self { sender, peers, running: HashMap::new() }
+        Self { sender, peers, running: Arc::default() }
     }
 
-    pub fn start(&mut self, order: Order, store: StoreHandle) {
-        self.running.retain(|_, task| !task.is_finished());
-        let (snapshot, sender, peers) = (order.id, self.sender.clone(), self.peers.clone());
+    pub fn start(&self, order: Order, stand_ins: &[NodeId], store: StoreHandle) {
+        let mut running = self.running.lock();
+        let (snapshot, from) = (order.id, self.choose_sender(&order, stand_ins, &running));
+        let (sender, peers, all) = (self.sender.clone(), self.peers.clone(), self.running.clone());
         let task = tokio::spawn(async move {
-            let (range, to) = (order.range(), order.to.node);
-            let outcome: Result<(), SendError> = async {
-                let link = Link { client: peers.client(to, Lane::Snapshots)?, caller: peers.caller(to) };
-                sender.send(&order, link).await
-            }
-            .await;
-            match &outcome {
-                Ok(()) => tracing::info!(%range, %to, "delivered a snapshot"),
-                Err(error) => {
-                    tracing::warn!(%range, %to, "could not deliver a snapshot, and will try again: {error}")
-                }
-            }
-            store.submit(Input::Done(Completion::SnapshotSent {
-                range,
-                snapshot,
-                delivered: outcome.is_ok(),
-            }));
+            let ending = send_from(from, &order, &sender, &peers).await;
+            all.lock().remove(snapshot);
+            store.submit(Input::Done(Completion::SnapshotSent { range: order.range(), snapshot, ending }));
         });
-        self.running.insert(snapshot, task.abort_handle());
+        running.tasks.insert(snapshot, (from, task.abort_handle()));
+        *running.assigned.entry(from).or_default() += 1;
     }
 
-    pub fn cancel(&mut self, snapshot: SnapshotId) {
-        self.running.remove(&snapshot).inspect(|task| task.abort());
+    pub fn cancel(&self, snapshot: SnapshotId) {
+        self.running.lock().remove(snapshot).inspect(|task| task.abort());
+    }
+
+    /// One in the receiver's zone first, then the least busy, then the leader.
+    fn choose_sender(&self, order: &Order, stand_ins: &[NodeId], running: &Running) -> NodeId {
+        let cluster = &self.peers.cluster;
+        let zone = |node| cluster.node(node).map(|node| node.zone);
+        let rank = |node: &NodeId| {
+            let reported = if *node == cluster.me { self.sender.load() } else { cluster.snapshots_of(*node) };
+            (
+                zone(*node) != zone(order.to.node),
+                reported.max(running.assigned.get(node).copied().unwrap_or(0)),
+            )
+        };
+        let followers = stand_ins.iter().copied().filter(|node| cluster.is_up(*node));
+        std::iter::once(cluster.me).chain(followers).min_by_key(rank).unwrap_or(cluster.me)
+    }
+}
+
+async fn send_from(from: NodeId, order: &Order, sender: &Arc<Sender>, peers: &Peers) -> Ending {
+    if from != peers.cluster.me {
+        let delegate = async {
+            peers.client(from, Lane::Control)?.delegate_snapshot(order.to_wire(peers.caller(from))).await
+        };
+        match delegate.await {
+            Ok(reply) => return reply.get_ref().ending(),
+            Err(status) => {
+                tracing::warn!(range = %order.range(), "node {from} cannot send the snapshot, so the leader will: {}", status.message())
+            }
+        }
+    }
+    send_here(order, sender, peers).await.unwrap_or(Ending::Failed)
+}
+
+/// An error means that another replica might do better.
+pub(super) async fn send_here(order: &Order, sender: &Arc<Sender>, peers: &Peers) -> Result<Ending, Status> {
+    let (range, to) = (order.range(), order.to.node);
+    let link = Link { client: peers.client(to, Lane::Snapshots)?, caller: peers.caller(to) };
+    let outcome = sender.send(order, link).await;
+    match &outcome {
+        Ok(Ending::Delivered) => tracing::info!(%range, %to, "delivered a snapshot"),
+        Ok(_) => {}
+        Err(error) => tracing::warn!(%range, %to, "could not deliver a snapshot: {error}"),
+    }
+    match outcome {
+        Ok(ending) => Ok(ending),
+        Err(SendError::Receiver(_)) => Ok(Ending::Failed),
+        Err(SendError::Source(cause)) => Err(Status::failed_precondition(cause)),
     }
 }

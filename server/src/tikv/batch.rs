@@ -9,7 +9,7 @@ use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Repl
 use flotilla_proto::tikv::tikvpb::{BatchCommandsEmptyResponse, BatchCommandsRequest, BatchCommandsResponse};
 use futures::Stream;
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tonic::{Status, Streaming};
 
 use super::Port;
@@ -21,13 +21,19 @@ const MAX_OUTSTANDING: usize = 4096;
 /// Replies are grouped up to about this size, well under what clients accept by default.
 const GROUP_BYTES: usize = 1 << 20;
 
-type Finished = Result<(u64, Option<Reply>), Status>;
+/// Larger replies wait for room in their stream's budget.
+const SMALL_REPLY_BYTES: usize = 16 << 10;
+const LARGE_REPLIES_BYTES: usize = 64 << 20;
+
+/// The permit is a large reply's share of the budget.
+type Finished = Result<(u64, Option<Reply>, Option<OwnedSemaphorePermit>), Status>;
 
 /// A request's room in the reply queue and in the node's memory budget, taken before it starts.
 struct Ticket {
     id: u64,
     slot: mpsc::OwnedPermit<Finished>,
     admitted: Option<OwnedSemaphorePermit>,
+    reply_budget: Arc<Semaphore>,
 }
 
 impl Port {
@@ -51,6 +57,7 @@ impl Port {
         mut batches: Streaming<BatchCommandsRequest>,
         finished: &mpsc::Sender<Finished>,
     ) -> Result<(), Status> {
+        let reply_budget = Arc::new(Semaphore::new(LARGE_REPLIES_BYTES));
         while let Some(BatchCommandsRequest { requests, request_ids }) = batches.message().await? {
             if requests.len() != request_ids.len() {
                 let counts = format!("{} requests but {} ids", requests.len(), request_ids.len());
@@ -59,7 +66,11 @@ impl Port {
             for (id, request) in request_ids.into_iter().zip(requests) {
                 let Ok(slot) = finished.clone().reserve_owned().await else { return Ok(()) };
                 let admitted = node.guards.admit(request.encoded_len()).await;
-                self.start(node, Ticket { id, slot, admitted }, request.cmd);
+                self.start(
+                    node,
+                    Ticket { id, slot, admitted, reply_budget: reply_budget.clone() },
+                    request.cmd,
+                );
             }
         }
         Ok(())
@@ -94,7 +105,7 @@ impl Port {
             // A command that is not served gets an empty reply, which fails it and spares the stream.
             None => None,
         };
-        ticket.slot.send(Ok((ticket.id, reply)));
+        ticket.slot.send(Ok((ticket.id, reply, None)));
     }
 
     fn spawn<R: RawRequest>(
@@ -104,9 +115,21 @@ impl Port {
         request: R,
         wrap: fn(R::Reply) -> Reply,
     ) {
-        let (port, node, Ticket { id, slot, admitted }) = (self.clone(), node.clone(), ticket);
+        let (port, node, Ticket { id, slot, admitted, reply_budget }) = (self.clone(), node.clone(), ticket);
         tokio::spawn(async move {
-            slot.send(Ok((id, Some(wrap(port.answer(&node, request).await)))));
+            let again = (!R::WRITES).then(|| request.clone());
+            let (mut reply, mut share) = (wrap(port.answer(&node, request).await), None);
+            let size = reply.encoded_len().min(LARGE_REPLIES_BYTES);
+            if let Some(request) = again.filter(|_| size > SMALL_REPLY_BYTES) {
+                share = reply_budget.clone().try_acquire_many_owned(size as u32).ok();
+                if share.is_none() {
+                    // A read can be repeated, so it need not hold its result while the client catches up.
+                    drop(reply);
+                    share = reply_budget.acquire_many_owned(size as u32).await.ok();
+                    reply = wrap(port.answer(&node, request).await);
+                }
+            }
+            slot.send(Ok((id, Some(reply), share)));
             drop(admitted);
         });
     }
@@ -124,12 +147,12 @@ fn group(mut replies: mpsc::Receiver<Finished>) -> impl Stream<Item = Result<Bat
         while let Some(finished) = next {
             let size = finished
                 .as_ref()
-                .map_or(GROUP_BYTES, |(_, reply)| reply.as_ref().map_or(0, Reply::encoded_len));
+                .map_or(GROUP_BYTES, |(_, reply, _)| reply.as_ref().map_or(0, Reply::encoded_len));
             if bytes + size >= GROUP_BYTES && !group.responses.is_empty() {
                 held_over = Some(finished);
                 break;
             }
-            let (id, cmd) = finished?;
+            let (id, cmd, _) = finished?;
             bytes += size;
             group.request_ids.push(id);
             group.responses.push(Response { cmd });

@@ -12,7 +12,7 @@ use super::regions::region_error;
 use crate::kv::{Failure, Pair, Put, Route, Scan, Swap};
 use crate::node::Node;
 
-pub(super) trait RawRequest: prost::Message + Envelope + Sized + 'static {
+pub(super) trait RawRequest: prost::Message + Envelope + Clone + 'static {
     fn run(self, node: &Node, route: Route) -> impl Future<Output = Result<Self::Reply, Failure>> + Send;
 }
 

@@ -178,18 +178,21 @@ impl Disk for MemoryDisk {
         Ok(self.data.borrow().states.values().cloned().collect())
     }
 
-    fn flushed_index(&self, range: RangeId) -> Result<u64> {
-        Ok(self.flushed.borrow().states.get(&range).map_or(0, |state| state.applied_index))
+    fn flushed_state(&self, range: RangeId) -> Result<Option<RangeState>> {
+        Ok(self.flushed.borrow().states.get(&range).cloned())
     }
 
-    /// Like deleting files: durable at once, whatever is still in memory.
+    /// Some keys go with their files, durably and at once. The rest are deleted in memory.
     fn clear_span(&self, span: &Span) -> Result<()> {
         self.burn_fuse()?;
-        [&self.data, &self.flushed]
-            .iter()
-            .for_each(|image| image.borrow_mut().keys.retain(|key, _| !span.contains(key)));
+        self.data.borrow_mut().keys.retain(|key, _| !span.contains(key));
+        self.flushed.borrow_mut().keys.retain(|key, _| !span.contains(key) || !is_in_a_file(key));
         Ok(())
     }
+}
+
+fn is_in_a_file(key: &[u8]) -> bool {
+    key.last().is_some_and(|byte| byte.count_ones() % 2 == 0)
 }
 
 impl Staging for MemoryDisk {
@@ -205,7 +208,12 @@ impl Staging for MemoryDisk {
         self.burn_fuse()?;
         self.verify(manifest)?;
         let keys = &self.staged.borrow()[&manifest.id];
-        [&self.data, &self.flushed].iter().for_each(|image| image.borrow_mut().keys.extend(keys.clone()));
+        self.data.borrow_mut().keys.extend(keys.clone());
+        self.flushed.borrow_mut().keys.extend(keys.clone().into_iter().filter(|(key, _)| is_in_a_file(key)));
         Ok(())
+    }
+
+    fn discard(&self, _: RangeId, id: SnapshotId) {
+        self.staged.borrow_mut().remove(&id);
     }
 }

@@ -171,7 +171,7 @@ impl Sim {
         }
         for job in output.transfers {
             match job {
-                Job::SendSnapshot(order) => {
+                Job::SendSnapshot { order, .. } => {
                     self.orders.push(order.clone());
                     self.transfers.push(Transfer::new(order));
                 }

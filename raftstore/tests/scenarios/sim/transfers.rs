@@ -1,9 +1,8 @@
 //! Snapshots between simulated nodes, through the same stages as real ones.
 
-use flotilla_engine::Disk;
 use flotilla_proto::{NodeId, RangeId};
 use flotilla_raftstore::{Completion, Input};
-use flotilla_snapshot::{Manifest, Offer, Order, Reason, SnapshotId, Stage, Verdict};
+use flotilla_snapshot::{Ending, Offer, Order, Reason, SnapshotId, Stage, Verdict};
 
 use super::disk::Keys;
 use super::{Answer, Sim};
@@ -42,24 +41,28 @@ impl Sim {
         let (standing, state) = (self.standing(from, range).unwrap(), self.state(from, range).unwrap());
         let (to, leader) = (state.descriptor.member_on(to).unwrap(), standing.leader.unwrap());
         let id = SnapshotId(self.rng.u64(..));
-        self.cut(&Order { id, to, leader, term: standing.term, state, reason: Reason::CatchUp }).unwrap()
+        self.cut(&Order {
+            id,
+            to,
+            leader,
+            term: standing.term,
+            state,
+            reason: Reason::CatchUp,
+            waited: Default::default(),
+        })
+        .unwrap()
     }
 
     fn cut(&self, order: &Order) -> Option<Snapshot> {
-        let disk = &self.node(order.leader.node).disk;
-        disk.flush_data().ok()?;
-        let checkpoint = disk.flushed.borrow();
+        self.standing(order.leader.node, order.range())?;
+        let checkpoint = self.node(order.leader.node).disk.data.borrow();
         let state = checkpoint.states.get(&order.range())?.clone();
         assert!(
             state.applied_index >= order.state.applied_index,
             "a snapshot was ordered before its data was written"
         );
         let keys = checkpoint.keys_in(&state.descriptor.span);
-        Some(Snapshot {
-            to: order.to.node,
-            offer: order.offer(Manifest { id: order.id, state, files: Vec::new() }),
-            keys,
-        })
+        Some(Snapshot { to: order.to.node, offer: order.offer(state, 0), keys })
     }
 
     pub fn begin_stage(&mut self, snapshot: &Snapshot, stage: Stage) -> Answer<Verdict> {
@@ -95,9 +98,10 @@ impl Sim {
             let (range, snapshot) = (transfer.order.range(), transfer.order.id);
             self.submit(transfer.order.to.node, Input::OfferWithdrawn { range, snapshot });
             if !transfer.is_cancelled {
+                let ending = if delivered { Ending::Delivered } else { Ending::Failed };
                 self.submit(
                     transfer.order.leader.node,
-                    Input::Done(Completion::SnapshotSent { range, snapshot, delivered }),
+                    Input::Done(Completion::SnapshotSent { range, snapshot, ending }),
                 );
             }
         }
@@ -126,7 +130,8 @@ impl Sim {
         if next == Stage::Reserve {
             transfer.snapshot = self.cut(&transfer.order);
         }
-        let probe = Snapshot { to, offer: transfer.order.probe(), keys: Keys::new() };
+        let probe =
+            Snapshot { to, offer: transfer.order.offer(transfer.order.state.clone(), 0), keys: Keys::new() };
         let Some(snapshot) = (if next == Stage::Probe { Some(&probe) } else { transfer.snapshot.as_ref() })
         else {
             return Some(false);

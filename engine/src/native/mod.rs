@@ -1,5 +1,8 @@
-//! The RocksDB calls that the `rocksdb` crate does not wrap.
+//! The RocksDB calls that the `rocksdb` crate does not wrap. Some go through `native/shim.cc`.
 #![allow(unsafe_code)]
+
+mod bounds;
+mod table;
 
 use std::ffi::{CStr, CString, c_char};
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +13,27 @@ use flotilla_proto::Span;
 use librocksdb_sys as ffi;
 use rocksdb::{AsRawPtr, DB};
 
+pub(crate) use self::bounds::Bounds;
+pub(crate) use self::table::Table;
 use crate::{Error, Result};
+
+/// Bytes that the other side of a call borrows.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct View {
+    data: *const u8,
+    size: usize,
+}
+
+impl View {
+    fn of(bytes: &[u8]) -> Self {
+        Self { data: bytes.as_ptr(), size: bytes.len() }
+    }
+}
+
+unsafe extern "C" {
+    fn flotilla_delete_files(db: *mut ffi::rocksdb_t, start: View, end: View, error: *mut *mut c_char);
+}
 
 /// Runs a call that reports failure by storing an allocated message.
 fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> {
@@ -31,15 +54,40 @@ fn c_path(path: &Path) -> Result<CString> {
     CString::new(path.as_os_str().as_bytes()).map_err(|cause| Error::damaged("file name", cause))
 }
 
-pub(crate) fn ingest(db: &DB, files: &[PathBuf]) -> Result<()> {
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Placement {
+    /// Files from an `SstFileWriter`, which override whatever is there.
+    OnTop,
+    /// Files from another database, unchanged. Refused unless the last level has room for them and
+    /// no key, tombstone or running compaction overlaps them.
+    LastLevel,
+}
+
+/// The files are hard-linked, and stay where they are.
+pub(crate) fn ingest(db: &DB, files: &[PathBuf], placement: Placement) -> Result<()> {
     let paths = files.iter().map(|path| c_path(path)).collect::<Result<Vec<_>>>()?;
     let pointers: Vec<_> = paths.iter().map(|path| path.as_ptr()).collect();
+    let is_last_level = u8::from(placement == Placement::LastLevel);
     // SAFETY: the database and the paths outlive the call, and the options are freed once, after it.
     checked(|error| unsafe {
         let options = ffi::rocksdb_ingestexternalfileoptions_create();
         ffi::rocksdb_ingestexternalfileoptions_set_link_files(options, 1);
+        // Views that are open do not read the span, so they need not be shielded from it.
+        ffi::rocksdb_ingestexternalfileoptions_set_snapshot_consistency(options, 0);
+        ffi::rocksdb_ingestexternalfileoptions_set_fill_cache(options, 0);
+        ffi::rocksdb_ingestexternalfileoptions_set_prefetch_lmax_index_and_filter_blocks(options, 0);
+        ffi::rocksdb_ingestexternalfileoptions_set_allow_db_generated_files(options, is_last_level);
+        ffi::rocksdb_ingestexternalfileoptions_set_fail_if_not_bottommost_level(options, is_last_level);
         ffi::rocksdb_ingest_external_file(db.as_raw_ptr(), pointers.as_ptr(), pointers.len(), options, error);
         ffi::rocksdb_ingestexternalfileoptions_destroy(options);
+    })
+}
+
+/// Drops the files below level 0 that lie wholly inside the span. Older versions of its keys may show again.
+pub(crate) fn delete_files(db: &DB, span: &Span) -> Result<()> {
+    // SAFETY: the database and the bounds outlive the call.
+    checked(|error| unsafe {
+        flotilla_delete_files(db.as_raw_ptr(), View::of(&span.start), View::of(&span.end), error)
     })
 }
 

@@ -1,0 +1,43 @@
+//! Empties a span, and tidies up after it.
+
+use std::ops::ControlFlow;
+
+use flotilla_proto::Span;
+use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
+
+use crate::{Data, Direction, Result, native};
+
+/// Up to this many keys are deleted one by one. Range tombstones slow every read until they are flushed.
+const FEW_KEYS: usize = 4096;
+/// Less than this is left for RocksDB to drop in its own time, which spares a flush.
+const WORTH_COMPACTING_BYTES: u64 = 1 << 20;
+
+impl Data {
+    pub(crate) fn clear_span(&self, span: &Span) -> Result<()> {
+        native::delete_files(&self.db, span)?;
+        let leftover_bytes = self.approximate_size(span);
+        let mut batch = WriteBatch::default();
+        self.scan(span, Direction::Forward, |key, _| {
+            batch.delete(key);
+            if batch.len() > FEW_KEYS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        if batch.len() > FEW_KEYS {
+            batch.clear();
+            batch.delete_range(&span.start, &span.end);
+        }
+        self.db.write_without_wal(batch)?;
+        if leftover_bytes >= WORTH_COMPACTING_BYTES {
+            self.compact(span);
+        }
+        Ok(())
+    }
+
+    /// Moves a span's keys into last-level files that hold no others, and drops what is deleted.
+    pub fn compact(&self, span: &Span) {
+        let _firm = self.bounds.firm(span);
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.db.compact_range_opt(Some(&span.start), Some(&span.end), &options);
+    }
+}

@@ -1,0 +1,57 @@
+//! One checkpoint serves all the ranges that were waiting when it was taken.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use flotilla_engine::{Checkpoint, Result, crash_point};
+use parking_lot::Mutex;
+
+use super::Source;
+use crate::Folders;
+use crate::folders::Scratch;
+
+/// A checkpoint keeps every file of the node from being freed, so it is not kept for long.
+const MAX_AGE: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(super) struct Checkpoints {
+    /// Locked while a new one is taken, so that those who ask meanwhile share it.
+    latest: Mutex<Option<Arc<Shared>>>,
+}
+
+pub(super) struct Shared {
+    pub checkpoint: Checkpoint,
+    /// Everything written before this is in it.
+    pub started: Duration,
+    /// After the checkpoint, so that it is closed before its files go.
+    _dir: Scratch,
+}
+
+impl Checkpoints {
+    /// The latest checkpoint if it `suffices`, or else a new one.
+    pub fn get(
+        &self,
+        folders: &Folders,
+        source: &dyn Source,
+        suffices: impl FnOnce(&Shared) -> Result<bool>,
+    ) -> Result<Arc<Shared>> {
+        let mut latest = self.latest.lock();
+        if let Some(shared) = latest.take().filter(|shared| source.now() < shared.started + MAX_AGE)
+            && suffices(&shared)?
+        {
+            return Ok(latest.insert(shared).clone());
+        }
+        let (started, dir) = (source.now(), folders.scratch("checkpoint"));
+        let checkpoint = Checkpoint::create(&folders.engine.data, &dir.0)?;
+        folders.metrics.checkpoints.inc();
+        crash_point("send-checkpoint-taken");
+        Ok(latest.insert(Arc::new(Shared { checkpoint, started, _dir: dir })).clone())
+    }
+
+    /// Cuts under way keep the checkpoint until they end.
+    pub fn release_unless(&self, is_awaited: bool, now: Duration) {
+        if let Some(mut latest) = self.latest.try_lock() {
+            latest.take_if(|shared| !is_awaited || now >= shared.started + MAX_AGE);
+        }
+    }
+}
