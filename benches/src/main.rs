@@ -1,27 +1,35 @@
 //! `flotilla-bench`, the load generator.
 //!
-//! A `command` is a whole scenario. It draws operations from a `workload`, performs them on a
+//! A `command` measures a running store. It draws operations from a `workload`, performs them on a
 //! `target`, and records them in a `tally` that becomes the `report`. Each new command, workload or
 //! target is a file in its folder and a variant in that folder's enum.
+//!
+//! A `scenario` starts a `cluster` of its own, and judges what it measures against targets.
 
 mod closed_loop;
+mod cluster;
 mod command;
 mod dataset;
+mod open_loop;
 mod progress;
 mod report;
+mod scenario;
 mod tally;
 mod target;
 mod workload;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::command::Command;
+use crate::scenario::Scenario;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -31,7 +39,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[command(name = "flotilla-bench", version)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    task: Task,
 
     /// Print the report as JSON
     #[arg(long, global = true, display_order = 100)]
@@ -40,6 +48,14 @@ struct Cli {
     /// Threads that generate load [default: half of the cores]
     #[arg(long, global = true, display_order = 100, value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
+}
+
+#[derive(clap::Subcommand)]
+enum Task {
+    #[command(flatten)]
+    Command(Command),
+    #[command(flatten)]
+    Scenario(Scenario),
 }
 
 fn main() -> ExitCode {
@@ -53,10 +69,24 @@ fn main() -> ExitCode {
 }
 
 fn execute(cli: Cli) -> Result<()> {
-    let report = runtime(cli.threads).context("cannot start the threads")?.block_on(cli.command.execute())?;
-    let text = if cli.json { serde_json::to_string(&report)? } else { report.to_string() };
-    writeln!(io::stdout(), "{text}").context("cannot print the report")?;
-    report.verdict()
+    let runtime = runtime(cli.threads).context("cannot start the threads")?;
+    match cli.task {
+        Task::Command(command) => {
+            let report = runtime.block_on(command.execute())?;
+            print(&report, cli.json)?;
+            report.verdict()
+        }
+        Task::Scenario(scenario) => {
+            let findings = runtime.block_on(scenario.execute())?;
+            print(&findings, cli.json)?;
+            findings.verdict()
+        }
+    }
+}
+
+fn print(report: &(impl Serialize + Display), as_json: bool) -> Result<()> {
+    let text = if as_json { serde_json::to_string(report)? } else { report.to_string() };
+    writeln!(io::stdout(), "{text}").context("cannot print the report")
 }
 
 /// Leaves cores for a store on the same machine.
@@ -79,6 +109,7 @@ mod tests {
     #[test]
     fn the_documented_command_lines_parse() {
         assert!(parses("load --keys 1000 --value-size 1KiB --ranges 16 --endpoint a:1,b:2 --json"));
+        assert!(parses("snapshot --only build,catch-up --runs 1 --range-size 4MiB --json"));
         assert!(parses(
             "run --workload get --keys 9 --value-size 0 --clients 8 --duration 5s --target flotilla"
         ));

@@ -1,0 +1,84 @@
+//! Measurements that start their own clusters. A scenario is a folder, and each of its cases a file.
+
+mod fill;
+mod findings;
+mod snapshot;
+mod table;
+
+use std::time::Instant;
+
+use anyhow::{Result, anyhow};
+use clap::ValueEnum;
+use flotilla_proto::units::parse_size;
+
+use self::findings::{Case, Findings};
+use crate::cluster::Site;
+
+#[derive(clap::Subcommand)]
+pub enum Scenario {
+    /// Measure how ranges are copied, on clusters of its own
+    Snapshot(snapshot::Snapshot),
+}
+
+impl Scenario {
+    pub async fn execute(&self) -> Result<Findings> {
+        let measure = async {
+            match self {
+                Self::Snapshot(scenario) => scenario.measure().await,
+            }
+        };
+        // Dropping the measurement ends its nodes and removes their folders.
+        tokio::select! {
+            findings = measure => findings,
+            _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+        }
+    }
+}
+
+/// The flags of every scenario.
+#[derive(clap::Args)]
+struct Common {
+    /// How many times each figure is measured
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=1000))]
+    runs: u64,
+
+    #[command(flatten)]
+    site: Site,
+}
+
+impl Common {
+    /// Runs the cases in `only`, or else all, in the order of their enum. One that fails stops no other.
+    async fn measure_cases<K: ValueEnum + Copy + PartialEq>(
+        &self,
+        only: &[K],
+        mut measure: impl AsyncFnMut(K, &mut Case) -> Result<()>,
+    ) -> Result<Findings> {
+        self.site.program()?;
+        let mut findings = Findings::default();
+        for kind in K::value_variants().iter().filter(|kind| only.is_empty() || only.contains(kind)) {
+            let name = kind.to_possible_value().expect("no case is hidden").get_name().to_owned();
+            let (mut case, started) = (Case { name, ..Case::default() }, Instant::now());
+            case.error = measure(*kind, &mut case).await.err().map(|error| format!("{error:#}"));
+            let ending = case.error.as_deref().unwrap_or("done");
+            case.progress(format!("{ending} ({:.0} s)", started.elapsed().as_secs_f64()));
+            findings.cases.push(case);
+        }
+        Ok(findings)
+    }
+
+    /// Both variants once for each run, taking turns to go first so that drift favours neither.
+    fn alternate<T: Copy>(&self, [a, b]: [T; 2]) -> impl Iterator<Item = T> {
+        (0..self.runs).flat_map(move |run| if run % 2 == 0 { [a, b] } else { [b, a] })
+    }
+}
+
+fn parse_bytes(text: &str) -> Result<u64, String> {
+    match parse_size(text).map_err(|error| error.to_string())? {
+        bytes if (64 << 10..=1 << 40).contains(&bytes) => Ok(bytes),
+        _ => Err("it must be from 64KiB to 1024GiB".into()),
+    }
+}
+
+fn per_second() -> impl clap::builder::TypedValueParser<Value = u32> {
+    clap::value_parser!(u32).range(1..=1_000_000)
+}
