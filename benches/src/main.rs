@@ -109,6 +109,8 @@ mod tests {
     #[test]
     fn the_documented_command_lines_parse() {
         assert!(parses("load --keys 1000 --value-size 1KiB --ranges 16 --endpoint a:1,b:2 --json"));
+        assert!(parses("rebalance --only idle --idle-ranges 100 --settle 1s"));
+        assert!(parses("failover --only kill,rolling --ranges 20 --dir here"));
         assert!(parses("snapshot --only build,catch-up --runs 1 --range-size 4MiB --json"));
         assert!(parses(
             "run --workload get --keys 9 --value-size 0 --clients 8 --duration 5s --target flotilla"

@@ -36,6 +36,11 @@ impl Metrics {
         sum.with_context(|| format!("the nodes have no metric {series}"))
     }
 
+    /// For a counter with labels, which is not on a page until it has counted something.
+    pub fn sum_or_zero(&self, series: &str) -> f64 {
+        self.sum(series).unwrap_or(0.0)
+    }
+
     pub fn growth_since(&self, earlier: &Self, series: &str) -> Result<f64> {
         Ok(self.sum(series)? - earlier.sum(series)?)
     }

@@ -18,7 +18,7 @@ use tempfile::TempDir;
 pub use self::metrics::Metrics;
 pub use self::node::Node;
 use self::ports::Ports;
-pub use self::usage::Usage;
+pub use self::usage::{MachineTime, Usage};
 
 /// For loading, where a write stall is no finding.
 const PATIENT_TIMEOUT: Duration = Duration::from_secs(120);

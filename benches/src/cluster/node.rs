@@ -64,6 +64,11 @@ impl Node {
         self.stop_with(Signal::KILL).await
     }
 
+    /// Sends SIGTERM, and requires a clean exit.
+    pub async fn terminate(&self) -> Result<()> {
+        self.stop_with(Signal::TERM).await
+    }
+
     async fn stop_with(&self, signal: Signal) -> Result<()> {
         // Until it is reaped the process keeps its id, so the signal cannot reach another.
         self.ensure_no_crash()?;

@@ -34,6 +34,31 @@ impl Usage {
     }
 }
 
+/// Clock ticks of all the machine's cores since it started.
+#[derive(Clone, Copy)]
+pub struct MachineTime {
+    total: f64,
+    idle: f64,
+}
+
+impl MachineTime {
+    pub fn now() -> Result<Self> {
+        Self::parse(&read("/proc/stat")?).context("/proc/stat has an unknown form")
+    }
+
+    fn parse(stat: &str) -> Option<Self> {
+        // The fields after the eighth are already part of the first two.
+        let fields = stat.lines().next()?.split_whitespace().skip(1).take(8);
+        let ticks: Vec<f64> = fields.map(|field| field.parse().ok()).collect::<Option<_>>()?;
+        let (idle, waiting_for_disk) = (ticks.get(3)?, ticks.get(4)?);
+        Some(Self { total: ticks.iter().sum(), idle: idle + waiting_for_disk })
+    }
+
+    pub fn busy_share_since(self, earlier: Self) -> f64 {
+        1.0 - (self.idle - earlier.idle) / (self.total - earlier.total)
+    }
+}
+
 fn read(path: &str) -> Result<String> {
     fs::read_to_string(path).with_context(|| format!("cannot read {path}; scenarios need Linux"))
 }
@@ -41,6 +66,13 @@ fn read(path: &str) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn waiting_for_the_disk_is_not_busy() {
+        let [earlier, later] = ["cpu  5 0 5 9 1 0 0 0 0 0", "cpu  55 0 25 24 11 0 5 0 7 0"]
+            .map(|stat| MachineTime::parse(stat).unwrap());
+        assert_eq!(later.busy_share_since(earlier), 0.75);
+    }
 
     #[test]
     fn a_process_is_read_whatever_its_name() {

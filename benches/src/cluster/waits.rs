@@ -15,6 +15,12 @@ const CRASH_CHECK: Duration = Duration::from_millis(250);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
+const SETTLE_POLL: Duration = Duration::from_millis(200);
+
+const AWAKE: &str = "flotilla_replicas_awake";
+/// The system's own ranges need not sleep.
+const MAY_STAY_AWAKE: f64 = 3.0;
+
 const QUIET_WINDOW: Duration = Duration::from_millis(250);
 const QUIET_CORES: f64 = 0.2;
 const QUIET_PATIENCE: Duration = Duration::from_secs(30);
@@ -64,6 +70,41 @@ impl Cluster {
         }
         ensure!(status.unavailable == 0, "{} ranges are unavailable", status.unavailable);
         ensure!(status.under_replicated == 0, "{} ranges are under-replicated", status.under_replicated);
+        Ok(())
+    }
+
+    /// Waits until the cluster is healthy, no stopped node has a replica, and nothing has moved for
+    /// `calm`. Returns the status, and when it was first seen.
+    pub async fn until_settled(&self, calm: Duration) -> Result<(ClusterStatus, Instant)> {
+        let (admin, mut calm_since) = (self.admin()?, None::<(ClusterStatus, Instant)>);
+        let is_settled = async || {
+            sleep(SETTLE_POLL).await;
+            let earlier = calm_since.take();
+            let status = admin.status().await?;
+            self.ensure_healthy(&status)?;
+            ensure!(status.moves.is_empty(), "{} moves are under way", status.moves.len());
+            let stranded = status.nodes.iter().find(|node| node.state != "up" && node.replicas > 0);
+            ensure!(stranded.is_none(), "a node that is not up has replicas: {stranded:?}");
+            let unchanged =
+                earlier.filter(|(seen, _)| (&seen.nodes, seen.ranges) == (&status.nodes, status.ranges));
+            let settled = calm_since.insert(unchanged.unwrap_or((status, Instant::now())));
+            ensure!(settled.1.elapsed() >= calm, "replicas or leaders keep moving");
+            Ok(settled.clone())
+        };
+        self.until("placement has settled", is_settled).await
+    }
+
+    pub async fn until_asleep(&self) -> Result<()> {
+        for node in self.running() {
+            // A server without the gauge fails here, and not after a long wait.
+            node.metrics().await?.sum(AWAKE)?;
+            let is_asleep = async || {
+                let awake = node.metrics().await?.sum(AWAKE)?;
+                ensure!(awake <= MAY_STAY_AWAKE, "node {} has {awake} replicas awake", node.id);
+                Ok(())
+            };
+            self.until("the idle ranges sleep", is_asleep).await?;
+        }
         Ok(())
     }
 

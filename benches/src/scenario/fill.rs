@@ -1,7 +1,5 @@
 //! Puts a scenario's data in place. Any failed write fails the scenario.
 
-use std::ops::Range;
-
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use flotilla_client::{Client, RangeId, Table};
@@ -13,7 +11,7 @@ use crate::dataset::{Dataset, Generator};
 const BULK_VALUE_BYTES: usize = 1024;
 /// The random half of a value, and about what its key and the table's structure add.
 const BULK_BYTES_ON_DISK: u64 = BULK_VALUE_BYTES as u64 / 2 + 20;
-pub const BATCH_KEYS: usize = 1000;
+const BATCH_KEYS: usize = 1000;
 const BATCHES_IN_FLIGHT: usize = 8;
 const PUTS_IN_FLIGHT: usize = 1024;
 
@@ -43,6 +41,14 @@ pub async fn split_at(cluster: &Cluster, starts: impl IntoIterator<Item = u64>) 
     Ok(ranges.context("cannot split")?.iter().map(|range| RangeId(range.id)).collect())
 }
 
+/// Makes `count` ranges that each span `keys_each` key numbers, and writes the first key of each.
+pub async fn small_ranges(cluster: &Cluster, count: u64, keys_each: u64) -> Result<Vec<RangeId>> {
+    let starts = (0..count).map(|range| range * keys_each);
+    let ranges = split_at(cluster, starts.clone()).await?;
+    one_by_one(&cluster.patient_client().await?, starts).await?;
+    Ok(ranges)
+}
+
 pub async fn compact(cluster: &Cluster, ranges: &[RangeId]) -> Result<()> {
     let admin = cluster.admin()?;
     for range in ranges {
@@ -65,7 +71,7 @@ pub async fn in_bulk(client: &Client, numbers: impl Iterator<Item = u64>) -> Res
 }
 
 /// Writes small values with one put, and so one log entry, for each.
-pub async fn one_by_one(client: &Client, numbers: Range<u64>) -> Result<()> {
+pub async fn one_by_one(client: &Client, numbers: impl Iterator<Item = u64>) -> Result<()> {
     let mut generator = generator(SMALL_VALUE_BYTES);
     let writes = stream::iter(numbers).map(|number| client.put(generator.key(number), generator.value()));
     writes.buffer_unordered(PUTS_IN_FLIGHT).try_collect().await.context("cannot load the data")

@@ -126,6 +126,10 @@ impl Case {
         self.figure(name).runs.iter().sum()
     }
 
+    pub fn highest(&self, name: &str) -> f64 {
+        self.figure(name).runs.iter().copied().max_by(f64::total_cmp).expect("a figure has a run")
+    }
+
     pub fn conclude(&mut self, name: impl Into<String>, unit: Unit, value: f64, target: Option<Target>) {
         let met = target.map(|target| target.is_met_by(value));
         self.results.push(Outcome { name: name.into(), unit, value, target, met });
@@ -133,6 +137,10 @@ impl Case {
 
     pub fn judge_median(&mut self, name: &str, target: Target) {
         self.conclude(format!("{name}, median"), self.figure(name).unit, self.median(name), Some(target));
+    }
+
+    pub fn judge_highest(&mut self, name: &str, target: Target) {
+        self.conclude(format!("{name}, worst run"), self.figure(name).unit, self.highest(name), Some(target));
     }
 
     /// Sets the median of one figure against that of another.
@@ -178,8 +186,12 @@ mod tests {
         case.compare("a", "b", Some(Target::AtMost(0.25)));
         case.compare("a", "b", Some(Target::Under(0.25)));
         case.judge_never("failed");
+        case.judge_highest("a", Target::Under(10.0));
         let results: Vec<_> = case.results.iter().map(|result| (result.value, result.met)).collect();
-        assert_eq!(results, [(0.25, Some(true)), (0.25, Some(false)), (1.0, Some(false))]);
+        assert_eq!(
+            results,
+            [(0.25, Some(true)), (0.25, Some(false)), (1.0, Some(false)), (50.0, Some(false))]
+        );
     }
 
     #[test]

@@ -1,11 +1,14 @@
 //! Measurements that start their own clusters. A scenario is a folder, and each of its cases a file.
 
+mod failover;
 mod fill;
 mod findings;
+mod ledger;
+mod rebalance;
 mod snapshot;
 mod table;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
@@ -13,11 +16,16 @@ use flotilla_proto::units::parse_size;
 
 use self::findings::{Case, Findings};
 use crate::cluster::Site;
+use crate::command::parse_period;
 
 #[derive(clap::Subcommand)]
 pub enum Scenario {
     /// Measure how ranges are copied, on clusters of its own
     Snapshot(snapshot::Snapshot),
+    /// Measure growth, repair and idle ranges, on clusters of its own
+    Rebalance(rebalance::Rebalance),
+    /// Measure what clients feel of crashes, restarts and overload, on clusters of its own
+    Failover(failover::Failover),
 }
 
 impl Scenario {
@@ -25,6 +33,8 @@ impl Scenario {
         let measure = async {
             match self {
                 Self::Snapshot(scenario) => scenario.measure().await,
+                Self::Rebalance(scenario) => scenario.measure().await,
+                Self::Failover(scenario) => scenario.measure().await,
             }
         };
         // Dropping the measurement ends its nodes and removes their folders.
@@ -77,6 +87,18 @@ fn parse_bytes(text: &str) -> Result<u64, String> {
         bytes if (64 << 10..=1 << 40).contains(&bytes) => Ok(bytes),
         _ => Err("it must be from 64KiB to 1024GiB".into()),
     }
+}
+
+/// The flag of the scenarios that wait for placement.
+#[derive(clap::Args)]
+struct Settling {
+    /// How long no replica or leader must move for placement to count as settled
+    #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = parse_period)]
+    settle: Duration,
+}
+
+fn range_count() -> impl clap::builder::TypedValueParser<Value = u64> {
+    clap::value_parser!(u64).range(10..=100_000)
 }
 
 fn per_second() -> impl clap::builder::TypedValueParser<Value = u32> {

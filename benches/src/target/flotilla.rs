@@ -9,7 +9,7 @@ use flotilla_client::{Client, Options, Table};
 use super::Target;
 
 #[derive(Clone)]
-pub struct Flotilla(Client);
+pub struct Flotilla(pub Client);
 
 impl Flotilla {
     pub async fn connect(endpoints: &[String], timeout: Duration) -> Result<Self> {

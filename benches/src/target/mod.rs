@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use bytes::Bytes;
 
-use self::flotilla::Flotilla;
+pub use self::flotilla::Flotilla;
 use crate::command::parse_period;
 use crate::report::Report;
 

@@ -15,12 +15,8 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
         "The receiver gets SIGKILL halfway through a transfer at {}, and is started again at once.",
         Unit::BytesPerSecond.show(rate as f64)
     ));
+    let mut unbroken = send_unbroken(&pair, case).await?;
     for _ in 0..flags.common.runs {
-        pair.cluster.set("snapshot.rate", 0).await?;
-        let unbroken = pair.copy(pair.range()).await?.sent_bytes;
-        case.record("unbroken.sent", Unit::Bytes, unbroken);
-        pair.remove_copy(pair.range()).await?;
-
         pair.cluster.set("snapshot.rate", rate).await?;
         let sent_before = pair.sent_bytes().await?;
         let (broken, sent_at_kill) = tokio::try_join!(
@@ -31,12 +27,23 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
         case.record("broken.killed_at", Unit::Fraction, killed_at);
         ensure!(killed_at < 1.0, "the transfer was over before the kill; raise --range-size");
         case.record("broken.sent", Unit::Bytes, broken.sent_bytes);
-        case.record("broken.extra", Unit::Fraction, broken.sent_bytes / unbroken - 1.0);
         pair.cluster.until_healthy().await?;
         pair.remove_copy(pair.range()).await?;
+
+        // A compaction may shrink the snapshot at any time, which must not hide repeated bytes.
+        let earlier = std::mem::replace(&mut unbroken, send_unbroken(&pair, case).await?);
+        case.record("broken.extra", Unit::Fraction, broken.sent_bytes / earlier.min(unbroken) - 1.0);
     }
     case.judge_median("broken.extra", Target::AtMost(0.1));
     Ok(pair)
+}
+
+async fn send_unbroken(pair: &Pair, case: &mut Case) -> Result<f64> {
+    pair.cluster.set("snapshot.rate", 0).await?;
+    let sent = pair.copy(pair.range()).await?.sent_bytes;
+    case.record("unbroken.sent", Unit::Bytes, sent);
+    pair.remove_copy(pair.range()).await?;
+    Ok(sent)
 }
 
 /// Returns the sender's count of bytes as it was last seen before the kill.
