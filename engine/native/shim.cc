@@ -153,6 +153,9 @@ class DeletedSpans : public rocksdb::TablePropertiesCollector {
     return Status::OK();
   }
 
+  // So that the space of the deleted keys comes back soon.
+  bool NeedCompact() const override { return !list_.empty(); }
+
   rocksdb::UserCollectedProperties GetReadableProperties() const override { return {}; }
 
  private:

@@ -29,6 +29,7 @@ pub struct Data {
     pub(crate) db: DB,
     /// Holds the bounds of `spans`.
     pub(crate) bounds: Bounds,
+    pub(crate) deletions: Mutex<crate::reclaim::Deletions>,
     spans: Mutex<HashMap<RangeId, Span>>,
     pub(crate) pausing_compactions: Mutex<()>,
 }
@@ -72,7 +73,13 @@ impl Data {
     }
 
     pub(crate) fn around(db: DB) -> Self {
-        Self { db, bounds: Bounds::new(), spans: Mutex::default(), pausing_compactions: Mutex::default() }
+        Self {
+            db,
+            deletions: Mutex::default(),
+            bounds: Bounds::new(),
+            spans: Mutex::default(),
+            pausing_compactions: Mutex::default(),
+        }
     }
 
     /// Flushes, so that the next start has nothing to replay, and stops RocksDB's threads.
@@ -138,6 +145,7 @@ impl Data {
         for op in ops {
             match op {
                 DataOp::Mutate(mutations) => {
+                    self.deletions.lock().note(mutations);
                     for mutation in mutations {
                         match &mutation.action {
                             Some(Action::Put(value)) => batch.put_cf(data, &mutation.key, value),

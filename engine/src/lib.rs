@@ -11,11 +11,13 @@ mod disk;
 mod error;
 mod export;
 mod folder;
+mod halving;
 mod import;
 mod log;
 mod native;
 mod options;
 pub mod raw_value;
+mod reclaim;
 
 use std::path::Path;
 

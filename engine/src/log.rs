@@ -113,6 +113,11 @@ impl Log {
         Ok(self.engine.purge_expired_files()?.into_iter().map(RangeId).collect())
     }
 
+    /// Returns once the disk has taken a synced write.
+    pub fn probe_disk(&self) -> Result<()> {
+        self.put_node_record(b"probe", &())
+    }
+
     pub fn size_on_disk(&self) -> u64 {
         self.engine.get_used_size() as u64
     }

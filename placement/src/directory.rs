@@ -21,6 +21,7 @@ pub struct Report {
     pub term: u64,
     pub leading: bool,
     pub bytes: u64,
+    pub is_busy: bool,
 }
 
 impl Report {
@@ -30,12 +31,13 @@ impl Report {
             term: self.term,
             leading: self.leading,
             bytes: self.bytes,
+            busy: self.is_busy,
         }
     }
 
     pub fn from_wire(wire: &ReplicaReport) -> Result<Self, Malformed> {
         let descriptor = Descriptor::from_wire(wire.descriptor.as_ref())?.into();
-        Ok(Self { descriptor, term: wire.term, leading: wire.leading, bytes: wire.bytes })
+        Ok(Self { descriptor, term: wire.term, leading: wire.leading, bytes: wire.bytes, is_busy: wire.busy })
     }
 }
 
@@ -43,6 +45,9 @@ impl Report {
 pub struct RangeEntry {
     pub descriptor: Arc<Descriptor>,
     pub bytes: u64,
+    pub is_busy: bool,
+    /// The directory's count of changes when the descriptor or the leader last changed.
+    pub changed_at: u64,
     term: u64,
     leader: Option<NodeId>,
 }
@@ -58,6 +63,8 @@ impl RangeEntry {
 pub struct Directory {
     by_start: BTreeMap<Bytes, RangeEntry>,
     starts: HashMap<RangeId, Bytes>,
+    changes: u64,
+    size_changes: u64,
 }
 
 impl Directory {
@@ -71,15 +78,30 @@ impl Directory {
         if report.term < entry.term {
             return;
         }
+        let leader_before = entry.leader;
         if report.leading {
             entry.leader = Some(from);
         } else if report.term > entry.term || entry.leader == Some(from) {
             entry.leader = None;
         }
         entry.term = report.term;
-        if report.leading || entry.bytes == 0 {
-            entry.bytes = report.bytes;
+        if entry.leader != leader_before {
+            self.changes += 1;
+            entry.changed_at = self.changes;
         }
+        // A new leader has not measured the range yet, and says zero.
+        if report.leading
+            && report.bytes > 0
+            && (entry.bytes, entry.is_busy) != (report.bytes, report.is_busy)
+        {
+            (entry.bytes, entry.is_busy) = (report.bytes, report.is_busy);
+            self.size_changes += 1;
+        }
+    }
+
+    /// How often a descriptor or a leader has changed, and how often a size or a load.
+    pub fn changes(&self) -> (u64, u64) {
+        (self.changes, self.size_changes)
     }
 
     /// Takes in a committed descriptor, unless a newer one is known for any of its keys.
@@ -96,13 +118,22 @@ impl Directory {
         {
             return;
         }
-        let blank = || RangeEntry { descriptor: descriptor.clone(), bytes: 0, term: 0, leader: None };
+        let blank = || RangeEntry {
+            descriptor: descriptor.clone(),
+            bytes: 0,
+            is_busy: false,
+            changed_at: 0,
+            term: 0,
+            leader: None,
+        };
         let entry = known.map_or_else(blank, |known| RangeEntry { descriptor: descriptor.clone(), ..*known });
         outdated.extend(known.map(|known| known.descriptor.clone()));
         for old in outdated {
             self.starts.remove(&old.id);
             self.by_start.remove(&old.span.start);
         }
+        self.changes += 1;
+        let entry = RangeEntry { changed_at: self.changes, ..entry };
         self.starts.insert(descriptor.id, descriptor.span.start.clone());
         self.by_start.insert(descriptor.span.start.clone(), entry);
     }
@@ -153,7 +184,13 @@ mod tests {
     fn report(id: u64, (start, end): (&str, &str), bounds_version: u64, term: u64, leading: bool) -> Report {
         let founding =
             Descriptor::founding(RangeId(id), Table::Raw.span(start.as_bytes(), end.as_bytes()), NodeId(1));
-        Report { descriptor: Arc::new(Descriptor { bounds_version, ..founding }), term, leading, bytes: 0 }
+        Report {
+            descriptor: Arc::new(Descriptor { bounds_version, ..founding }),
+            term,
+            leading,
+            bytes: 0,
+            is_busy: false,
+        }
     }
 
     fn holder(directory: &Directory, key: &str) -> Option<u64> {

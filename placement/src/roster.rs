@@ -1,6 +1,6 @@
 //! The list of nodes in the cluster record.
 
-use flotilla_proto::storage::{ClusterRecord, NodeRecord};
+use flotilla_proto::storage::{ClusterRecord, Membership, NodeRecord};
 
 const MAX_NODES: usize = 10_000;
 const MAX_TEXT_BYTES: usize = 255;
@@ -13,6 +13,8 @@ pub enum Registration {
     Malformed,
     #[error("the cluster has had {MAX_NODES} nodes, the most that it can record")]
     Full,
+    #[error("node {0} has been decommissioned; empty its folder to join it as a new node")]
+    Decommissioned(u64),
 }
 
 pub fn founding_record(cluster: u64, founder: NodeRecord) -> Result<ClusterRecord, Registration> {
@@ -27,12 +29,30 @@ pub fn founding_record(cluster: u64, founder: NodeRecord) -> Result<ClusterRecor
 pub fn register(record: &mut ClusterRecord, node: NodeRecord) -> Result<(), Registration> {
     check_node(&node)?;
     if let Some(known) = record.nodes.iter_mut().find(|known| known.token == node.token) {
-        *known = NodeRecord { id: known.id, ..node };
+        *known = NodeRecord { id: known.id, membership: known.membership, ..node };
     } else if record.nodes.len() < MAX_NODES {
-        record.nodes.push(NodeRecord { id: record.next_node, ..node });
+        record.nodes.push(NodeRecord { id: record.next_node, membership: Membership::Active.into(), ..node });
         record.next_node += 1;
     } else {
         return Err(Registration::Full);
+    }
+    Ok(())
+}
+
+pub fn set_membership(
+    record: &mut ClusterRecord,
+    node: u64,
+    membership: Membership,
+) -> Result<(), Registration> {
+    for known in record.nodes.iter_mut().filter(|known| known.id == node) {
+        if known.membership() == Membership::Decommissioned && membership == Membership::Active {
+            return Err(Registration::Decommissioned(node));
+        }
+        known.set_membership(if known.membership() == Membership::Decommissioned {
+            known.membership()
+        } else {
+            membership
+        });
     }
     Ok(())
 }

@@ -10,6 +10,7 @@ use flotilla_proto::units::{exact_duration, exact_size, parse_duration, parse_si
 pub struct Settings {
     pub replicas: u64,
     pub split_size: u64,
+    pub split_rate: u64,
     pub merge: bool,
     pub log_max_entries: u64,
     pub log_max_size: u64,
@@ -24,6 +25,7 @@ impl Default for Settings {
         Self {
             replicas: 3,
             split_size: 256 << 20,
+            split_rate: 20_000,
             merge: true,
             log_max_entries: 100_000,
             log_max_size: 64 << 20,
@@ -55,7 +57,7 @@ pub struct Setting {
     show: fn(&Settings) -> String,
 }
 
-pub static SETTINGS: [Setting; 9] = [
+pub static SETTINGS: [Setting; 10] = [
     Setting {
         name: "replicas",
         meaning: "Voters for each range",
@@ -64,13 +66,19 @@ pub static SETTINGS: [Setting; 9] = [
     },
     Setting {
         name: "range.split_size",
-        meaning: "A larger range is split (not acted on yet)",
+        meaning: "A larger range is split",
         set: |settings, text| size(text, 64 << 10).map(|value| settings.split_size = value),
         show: |settings| exact_size(settings.split_size),
     },
     Setting {
+        name: "range.split_rate",
+        meaning: "Requests a second that split a range if they last; 0 is never",
+        set: |settings, text| count(text, 0..=1_000_000_000).map(|value| settings.split_rate = value),
+        show: |settings| settings.split_rate.to_string(),
+    },
+    Setting {
         name: "range.merge",
-        meaning: "Whether small, quiet neighbours are merged (not acted on yet)",
+        meaning: "Whether small, quiet neighbours are merged",
         set: |settings, text| switch(text).map(|value| settings.merge = value),
         show: |settings| settings.merge.to_string(),
     },
@@ -102,13 +110,13 @@ pub static SETTINGS: [Setting; 9] = [
     },
     Setting {
         name: "node.dead_after",
-        meaning: "Silence after which a node's replicas are rebuilt elsewhere (not acted on yet)",
+        meaning: "Silence after which a node's replicas are rebuilt elsewhere",
         set: |settings, text| duration(text, Duration::from_secs(1)).map(|value| settings.dead_after = value),
         show: |settings| exact_duration(settings.dead_after),
     },
     Setting {
         name: "balance",
-        meaning: "Whether replicas and leaders are moved to even out the nodes (not acted on yet)",
+        meaning: "Whether replicas and leaders are moved to even out the nodes",
         set: |settings, text| switch(text).map(|value| settings.balance = value),
         show: |settings| settings.balance.to_string(),
     },

@@ -18,6 +18,21 @@ impl Member {
     }
 }
 
+/// A range's part in a merge that is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merge {
+    /// `right_version` is the neighbour's bounds version before its freeze.
+    Absorbing {
+        right: RangeId,
+        right_version: u64,
+        aborted: bool,
+    },
+    Frozen {
+        into: RangeId,
+        into_version: u64,
+    },
+}
+
 /// A range's bounds and members. It changes only by a committed log entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Descriptor {
@@ -26,6 +41,7 @@ pub struct Descriptor {
     pub span: Span,
     /// Of two descriptors that overlap, the one with the higher version is the newer.
     pub bounds_version: u64,
+    /// Rises with every change that leaves the bounds version as it is.
     pub members_version: u64,
     /// At most one on each node.
     pub members: Vec<Member>,
@@ -33,6 +49,8 @@ pub struct Descriptor {
     pub next_replica: ReplicaId,
     /// An operator asked for the start bound, so nothing may merge it away unasked.
     pub start_pinned: bool,
+    pub merge: Option<Merge>,
+    pub last_absorbed: Option<RangeId>,
 }
 
 impl Descriptor {
@@ -46,6 +64,8 @@ impl Descriptor {
             members: vec![Member { replica: ReplicaId(1), node, role: Role::Voter }],
             next_replica: ReplicaId(2),
             start_pinned: true,
+            merge: None,
+            last_absorbed: None,
         }
     }
 
@@ -78,6 +98,30 @@ impl Descriptor {
         self.members.iter().any(|member| matches!(member.role, Role::Incoming | Role::Outgoing))
     }
 
+    pub fn is_frozen(&self) -> bool {
+        matches!(self.merge, Some(Merge::Frozen { .. }))
+    }
+
+    pub fn is_followed_by(&self, right: &Self) -> bool {
+        self.span.end == right.span.start && self.table() == right.table()
+    }
+
+    /// Whether `right` is frozen for this range as it now is, and on the same nodes.
+    pub fn can_absorb(&self, right: &Self) -> bool {
+        let shares_nodes = self.members.len() == right.members.len()
+            && self.members.iter().all(|member| right.member_on(member.node).is_some());
+        right.merge == Some(Merge::Frozen { into: self.id, into_version: self.bounds_version })
+            && self.is_followed_by(right)
+            && shares_nodes
+    }
+
+    /// Whether this proves that the other range has been merged away, as a range never loses its first key otherwise.
+    pub fn has_absorbed(&self, other: &Self) -> bool {
+        self.id != other.id
+            && self.bounds_version > other.bounds_version
+            && self.span.contains(&other.span.start)
+    }
+
     /// Ids are never reused, so this is final however old the descriptor is.
     pub fn has_removed(&self, replica: ReplicaId) -> bool {
         replica < self.next_replica && self.member(replica).is_none()
@@ -95,6 +139,19 @@ impl Descriptor {
             members: self.members.iter().map(member).collect(),
             next_replica: self.next_replica.0,
             start_pinned: self.start_pinned,
+            merge: self.merge.map(|merge| match merge {
+                Merge::Absorbing { right, right_version, aborted } => {
+                    let right = Some(storage::Neighbour { range: right.0, bounds_version: right_version });
+                    storage::descriptor::Merge::Absorbing(storage::Absorbing { right, aborted })
+                }
+                Merge::Frozen { into, into_version } => {
+                    storage::descriptor::Merge::FrozenInto(storage::Neighbour {
+                        range: into.0,
+                        bounds_version: into_version,
+                    })
+                }
+            }),
+            last_absorbed: self.last_absorbed.map_or(0, |range| range.0),
         }
     }
 
@@ -117,6 +174,20 @@ impl Descriptor {
             members: members_from_wire(wire)?,
             next_replica: ReplicaId(wire.next_replica),
             start_pinned: wire.start_pinned,
+            merge: wire.merge.map(|merge| match merge {
+                storage::descriptor::Merge::Absorbing(storage::Absorbing { right, aborted }) => {
+                    let storage::Neighbour { range, bounds_version } = right.unwrap_or_default();
+                    Merge::Absorbing {
+                        right: RangeId(range),
+                        right_version: bounds_version.min(MAX_COUNTER),
+                        aborted,
+                    }
+                }
+                storage::descriptor::Merge::FrozenInto(into) => {
+                    Merge::Frozen { into: RangeId(into.range), into_version: into.bounds_version }
+                }
+            }),
+            last_absorbed: Some(RangeId(wire.last_absorbed)).filter(|range| range.0 != 0),
         })
     }
 }

@@ -35,3 +35,8 @@ impl RangeId {
     /// The only range of the system table.
     pub const SYSTEM: Self = Self(1);
 }
+
+impl ReplicaId {
+    /// Above every real id. As a tombstone, it says that the whole range has been merged away.
+    pub const ALL: Self = Self(crate::limits::MAX_COUNTER - 1);
+}

@@ -7,13 +7,16 @@ pub mod memcomparable;
 mod span;
 pub mod units;
 
-pub use descriptor::{Descriptor, Member, RangeState};
+pub use descriptor::{Descriptor, Member, Merge, RangeState};
 pub use ids::{NodeId, RangeId, ReplicaId};
 pub use span::Span;
 pub use storage::{Role, Table};
 
 /// Starts the error text of a write that may or may not have been applied.
 pub const OUTCOME_UNKNOWN: &str = "outcome unknown";
+
+/// Ends a `BatchCommands` stream on which every request that was started has been answered.
+pub const STREAM_DRAINED: &str = "the node is stopping, and has answered every request that it took";
 
 /// A message that decoded, but that no correct sender would have written.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -30,6 +33,7 @@ pub mod admin {
     tonic::include_proto!("flotilla.admin");
 }
 
+#[allow(clippy::large_enum_variant)]
 pub mod peer {
     tonic::include_proto!("flotilla.peer");
 }

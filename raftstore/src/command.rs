@@ -3,8 +3,9 @@
 use bytes::Bytes;
 use flotilla_proto::limits::{MAX_COUNTER, MAX_KEY_BYTES};
 use flotilla_proto::storage::command::Kind;
+use flotilla_proto::storage::merge_step::Step;
 use flotilla_proto::storage::mutation::Action;
-use flotilla_proto::storage::{self, MemberChange, Mutation, Split, Write};
+use flotilla_proto::storage::{self, MemberChange, MergeStep, Mutation, Split, Write};
 use flotilla_proto::{Malformed, Span};
 use prost::Message;
 
@@ -13,7 +14,7 @@ const MAX_BOUND_BYTES: usize = 2 * MAX_KEY_BYTES;
 
 #[derive(Clone, Debug)]
 pub struct Command {
-    bounds_version: u64,
+    pub(crate) bounds_version: u64,
     pub(crate) kind: Kind,
 }
 
@@ -29,6 +30,13 @@ impl Command {
             Kind::Split(split) => check_split(split)?,
             Kind::MemberChange(MemberChange { step: Some(_), .. }) => {}
             Kind::MemberChange(_) => return Err(Malformed("a member change is of no known kind")),
+            Kind::MergeStep(MergeStep { step: Some(Step::Begin(right)), .. })
+                if right.bounds_version >= MAX_COUNTER =>
+            {
+                return Err(Malformed("a merge names an impossible version"));
+            }
+            Kind::MergeStep(MergeStep { step: Some(_), .. }) => {}
+            Kind::MergeStep(_) => return Err(Malformed("a merge step is of no known kind")),
         }
         Ok(Self { bounds_version: wire.bounds_version, kind })
     }
@@ -49,10 +57,6 @@ impl Command {
         header.encode_raw(&mut payload);
         self.kind.encode(&mut payload);
         payload.into()
-    }
-
-    pub(crate) fn bounds_version(&self) -> u64 {
-        self.bounds_version
     }
 
     pub(crate) fn is_admin(&self) -> bool {

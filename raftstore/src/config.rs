@@ -13,6 +13,8 @@ pub struct LogLimits {
 #[derive(Clone, Debug)]
 pub struct Config {
     pub log_limits: LogLimits,
+    /// The voters that a range should have. It bears only on how urgent a snapshot is.
+    pub voters: usize,
     /// Entries older than this are dropped, however few they are.
     pub log_max_age: Duration,
     /// How much log a leader keeps for one follower that is catching up.
@@ -31,7 +33,7 @@ impl Config {
     /// The driver ticks at most this often. It must not make up for late ticks.
     pub const TICK: Duration = Duration::from_millis(100);
     pub(crate) const HEARTBEAT_TICKS: usize = 2;
-    pub(crate) const ELECTION_TICKS: std::ops::Range<usize> = 10..16;
+    pub(crate) const ELECTION_TICKS: std::ops::Range<usize> = 10..24;
 
     /// How long a follower helps elect nobody after hearing from its leader. It stays within the
     /// shortest election timeout, so the follower does not stand for election in that time either.
@@ -46,6 +48,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             log_limits: LogLimits { max_entries: 100_000, max_bytes: 64 << 20 },
+            voters: 3,
             log_max_age: Duration::from_secs(600),
             log_hold_bytes: 512 << 20,
             log_total_bytes: 4 << 30,

@@ -1,5 +1,6 @@
 //! What a replica sees of its node, and where it leaves its work.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -16,6 +17,11 @@ pub(crate) struct Context {
     /// The bytes in the entry caches of all replicas.
     pub cached_bytes: Arc<AtomicUsize>,
     pub entries_compacted: u64,
+    pub elections: u64,
+    /// The nodes that this one has lost contact with.
+    pub down: BTreeSet<NodeId>,
+    /// The node wants no leaderships, so its replicas stand for election last.
+    pub is_draining: bool,
     /// How much log a leader may keep for one follower now.
     pub hold_bytes: u64,
 
@@ -46,6 +52,9 @@ impl Context {
             gates: Arc::default(),
             cached_bytes: Arc::default(),
             entries_compacted: 0,
+            elections: 0,
+            down: BTreeSet::new(),
+            is_draining: false,
             round: 1,
             work: Work::default(),
             log_waiters: Waiters::default(),

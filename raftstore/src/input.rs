@@ -37,11 +37,30 @@ pub enum Input {
         range: RangeId,
         snapshot: SnapshotId,
     },
-    /// What other nodes say of a range, in answer to [`crate::Work::adrift`].
-    Hearsay(Arc<Descriptor>),
+    /// What the cluster knows of the range or of its first key, in answer to [`crate::Work::adrift`].
+    Hearsay {
+        range: RangeId,
+        known: Arc<Descriptor>,
+    },
+    /// Asks these nodes whether a range that the cluster does not know has been merged away.
+    Enquire {
+        range: RangeId,
+        nodes: Vec<NodeId>,
+    },
+    /// A client wants the range, or it is said to have no leader.
+    Wake(RangeId),
+    /// Contact with a node has been made or lost.
+    Liveness {
+        node: NodeId,
+        is_up: bool,
+    },
+    Draining(bool),
     /// These ranges keep old files of the shared log alive.
     LogPressure(Vec<RangeId>),
-    LogLimits(LogLimits),
+    Settings {
+        log_limits: LogLimits,
+        voters: usize,
+    },
     Stats(Reply<Stats>),
     Done(Completion),
 }
@@ -64,6 +83,7 @@ pub enum Completion {
         outcome: Outcome,
     },
     Removed(RangeId),
+    Buried,
     Discarded,
     SnapshotSent {
         range: RangeId,
@@ -85,7 +105,7 @@ pub struct Proposal {
 impl Proposal {
     /// Encodes the command, so that the store's thread need not.
     pub fn new(range: RangeId, command: Command, reply: Reply<Result<(), WriteError>>) -> Self {
-        let (payload, bounds_version) = (command.encode(), command.bounds_version());
+        let (payload, bounds_version) = (command.encode(), command.bounds_version);
         Self {
             range,
             payload,

@@ -26,6 +26,8 @@ pub enum DiskJob {
         range: Arc<Descriptor>,
         bury: Option<ReplicaId>,
     },
+    /// Drops the log of a range whose data a merge has passed to its neighbour.
+    Bury(RangeId),
     /// Deletes staged files that no intent needs any more.
     Discard(RangeId, SnapshotId),
 }
@@ -54,6 +56,14 @@ impl DiskJob {
                 }
                 delete_data(disk, &range)?;
                 Completion::Removed(range.id)
+            }
+            Self::Bury(range) => {
+                // A tombstone beside the old state would make a restart delete the keys.
+                if disk.flushed_state(range)?.is_some() {
+                    disk.flush_data()?;
+                }
+                disk.write_log(&tombstone(range, ReplicaId::ALL), false)?;
+                Completion::Buried
             }
             Self::Discard(range, snapshot) => {
                 crash_point("install-intent-dropped");

@@ -49,8 +49,14 @@ pub enum Body {
         message: Message,
         sender_is_empty: bool,
     },
-    /// The range has committed the removal of the receiving replica.
+    /// The range has committed the removal of the receiving replica, or has been merged away.
     Removed,
+    /// The leader is going to sleep with its log committed up to its end, at `index`.
+    Sleep {
+        term: u64,
+        index: u64,
+    },
+    Wake,
 }
 
 impl Envelope {
@@ -58,7 +64,7 @@ impl Envelope {
     pub fn size(&self) -> usize {
         let entries = match &self.body {
             Body::Raft { message, .. } => message.entries.iter().map(entry_size).sum(),
-            Body::Removed => 0,
+            _ => 0,
         };
         size_of::<Self>() + entries
     }
@@ -68,10 +74,17 @@ impl Envelope {
             range: self.range.0,
             from_replica: self.from.replica.0,
             to_replica: self.to.replica.0,
-            kind: MessageKind::Removed.into(),
+
             ..RaftMessage::default()
         };
-        let Body::Raft { message, sender_is_empty } = self.body else { return header };
+        let (message, sender_is_empty) = match self.body {
+            Body::Raft { message, sender_is_empty } => (message, sender_is_empty),
+            Body::Removed => return RaftMessage { kind: MessageKind::Removed.into(), ..header },
+            Body::Sleep { term, index } => {
+                return RaftMessage { kind: MessageKind::Sleep.into(), term, index, ..header };
+            }
+            Body::Wake => return RaftMessage { kind: MessageKind::Wake.into(), ..header },
+        };
         let kind = KINDS.iter().find(|(_, raft)| *raft == message.msg_type).map(|(kind, _)| *kind);
         let entry = |entry: Entry| LogEntry { term: entry.term, command: entry.data };
         RaftMessage {
@@ -101,6 +114,8 @@ impl Envelope {
             to: Address { node: to, replica: ReplicaId(wire.to_replica) },
             body: match wire.kind() {
                 MessageKind::Removed => Body::Removed,
+                MessageKind::Sleep => Body::Sleep { term: wire.term, index: wire.index },
+                MessageKind::Wake => Body::Wake,
                 _ => Body::Raft { sender_is_empty: wire.sender_is_empty, message: raft_message(wire)? },
             },
         })

@@ -8,9 +8,10 @@
 //! | install intent | anything | The install is redone, unless its state is already there. |
 //! | tombstone, or a later replica | state | A removal was cut short, and the data is deleted. |
 //! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
+//! | anything | no state, and named by a neighbour's | A merge was flushed, and the log is dropped. |
 //! | anything | no state | An empty replica. If a split made it, replaying the parent fills it. |
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use flotilla_engine::{Disk, Error, LogOp, Result, StoredLog};
 use flotilla_proto::storage::ReplicaRecord;
@@ -18,7 +19,7 @@ use flotilla_proto::{NodeId, RangeId, RangeState, ReplicaId};
 use flotilla_snapshot::{Intent, Staging};
 use raft::eraftpb::Entry;
 
-use crate::jobs::delete_data;
+use crate::jobs::{delete_data, tombstone};
 use crate::{Command, replica::TermRuns};
 
 pub struct Recovered {
@@ -55,12 +56,16 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
     finish_installs(disk, staging, &logs)?;
 
     let mut states = states_by_range(disk)?;
+    let absorbed: BTreeSet<_> = states.values().filter_map(|state| state.descriptor.last_absorbed).collect();
     let mut recovered = Recovered { node, replicas: Vec::new(), tombstones: BTreeMap::new() };
     for log in logs {
         let (range, replica) = (log.range, ReplicaId(log.record.replica));
         let state = states.remove(&range);
         if log.record.removed {
             recovered.tombstones.insert(range, replica);
+        } else if state.is_none() && absorbed.contains(&range) {
+            disk.write_log(&tombstone(range, ReplicaId::ALL), false)?;
+            recovered.tombstones.insert(range, ReplicaId::ALL);
         } else {
             recovered.replicas.push(load(disk, &log, state)?);
         }

@@ -1,5 +1,6 @@
 //! What a store asks its driver to do.
 
+use bytes::Bytes;
 use flotilla_engine::{DataOp, LogOp};
 use flotilla_proto::{NodeId, RangeId};
 use flotilla_snapshot::{Order, SnapshotId};
@@ -17,8 +18,11 @@ pub struct Work {
     pub jobs: Vec<Job>,
     /// Ranges whose gate has opened, closed or shows a new standing.
     pub changed: Vec<RangeId>,
-    /// Replicas that have long had no leader, and may have been removed without being told.
-    pub adrift: Vec<RangeId>,
+    /// Replicas that have long not heard from a leader, and may have been removed without being told.
+    /// Each comes with its first key, unless it is empty.
+    pub adrift: Vec<(RangeId, Option<Bytes>)>,
+    /// About once a second: the ranges led here that are awake, and a few of those that sleep.
+    pub active: Vec<RangeId>,
 }
 
 /// What all replicas add to the shared log in one round.

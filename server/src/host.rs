@@ -1,6 +1,7 @@
 //! The process around a node: what exists before the node has a place in a cluster.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::Result;
 use flotilla_engine::Engine;
@@ -11,6 +12,10 @@ use crate::driver::Fatal;
 use crate::metrics::Metrics;
 use crate::node::Node;
 
+const DRAIN_PATIENCE: Duration = Duration::from_secs(15);
+const CLOSING_PATIENCE: Duration = Duration::from_secs(3);
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
 pub(crate) struct Host {
     pub engine: Arc<Engine>,
     /// The node's addresses, zone and token.
@@ -20,6 +25,8 @@ pub(crate) struct Host {
     pub fatal: Fatal,
     /// Held while joining or founding a cluster, so that the node does only one of them.
     pub joining: tokio::sync::Mutex<()>,
+    /// Turns true when the node takes no more requests. Each open stream of requests holds a receiver.
+    pub closing: tokio::sync::watch::Sender<bool>,
     node: OnceLock<Arc<Node>>,
 }
 
@@ -41,6 +48,7 @@ impl Host {
             metrics: Arc::new(Metrics::new()?),
             fatal,
             joining: tokio::sync::Mutex::default(),
+            closing: tokio::sync::watch::Sender::new(false),
             node: OnceLock::new(),
         };
         if identity.node != 0 {
@@ -63,6 +71,18 @@ impl Host {
                 self.me.address
             ))
         })
+    }
+
+    /// Lets clients move to other nodes without losing a request.
+    pub async fn take_leave(&self) {
+        let Ok(node) = self.node() else { return };
+        tracing::info!("handing over leaderships before stopping");
+        node.drain(DRAIN_PATIENCE).await;
+        let had_clients = self.closing.receiver_count() > 0;
+        self.closing.send_replace(true);
+        let _ = tokio::time::timeout(CLOSING_PATIENCE, self.closing.closed()).await;
+        // The end of each stream still has to cross the network, and so may the last votes.
+        tokio::time::sleep(if had_clients { LAST_WORDS } else { LAST_WORDS / 10 }).await;
     }
 
     pub fn stop(&self) {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail};
 use flotilla_engine::{DataOp, Disk};
 use flotilla_proto::admin::admin_client::AdminClient;
 use flotilla_proto::admin::{IdentifyRequest, Identity};
+use flotilla_proto::limits::LAST_RAW_BOUND;
 use flotilla_proto::peer::JoinRequest;
 use flotilla_proto::peer::peer_client::PeerClient;
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
@@ -19,8 +20,6 @@ use crate::{peers, system};
 
 const RETRY: Duration = Duration::from_millis(100);
 const IDENTIFY_TIMEOUT: Duration = Duration::from_secs(2);
-/// The Rust TiKV client starts over when a scan reaches the last range, so no likely key is left there.
-const ABOVE_LIKELY_RAW_KEYS: &[u8] = &[0xff; 4];
 
 /// Returns once the node is in a cluster.
 pub(crate) async fn take_place(host: &Host) -> Result<()> {
@@ -104,8 +103,8 @@ fn found(host: &Host, replicas: &str) -> Result<()> {
     record.settings.insert("replicas".into(), replicas.into());
     let spans = [
         Table::System.whole(),
-        Table::Raw.span(b"", ABOVE_LIKELY_RAW_KEYS),
-        Table::Raw.span(ABOVE_LIKELY_RAW_KEYS, b""),
+        Table::Raw.span(b"", LAST_RAW_BOUND),
+        Table::Raw.span(LAST_RAW_BOUND, b""),
         Table::Txn.whole(),
     ];
     let next_range = RangeId(RangeId::SYSTEM.0 + spans.len() as u64);

@@ -3,6 +3,7 @@
 mod admin;
 mod cluster;
 mod config;
+mod draining;
 mod driver;
 mod host;
 mod joining;
@@ -10,6 +11,7 @@ mod kv;
 mod metrics;
 mod node;
 mod peers;
+mod placement;
 mod ports;
 mod system;
 mod tikv;
@@ -23,7 +25,7 @@ pub use crate::config::NodeConfig;
 use crate::host::Host;
 use crate::ports::Ports;
 
-/// Runs a node until `shutdown` resolves, or until a fault that it cannot go on after.
+/// Runs a node until `shutdown` resolves and it has handed its leaderships over, or until a fault that it cannot go on after.
 ///
 /// It needs a multi-thread runtime, and leaves tasks on it: the process is meant to exit afterwards.
 pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
@@ -36,11 +38,15 @@ pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + S
         joining::take_place(&host).await?;
         std::future::pending().await
     };
+    let leaving = async {
+        shutdown.await;
+        host.take_leave().await;
+    };
     let outcome = tokio::select! {
         failed = ports.serve(host.clone()) => failed,
         failed = joining => failed,
         Some(fault) = faults.recv() => Err(fault),
-        () = shutdown => Ok(()),
+        () = leaving => Ok(()),
     };
     tracing::info!("stopping");
     tokio::task::block_in_place(|| host.stop());

@@ -15,7 +15,8 @@ const STORE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 
 type Reading = fn(&Stats) -> u64;
 
-const STORE_GAUGES: [(&str, &str, Reading); 5] = [
+const STORE_GAUGES: [(&str, &str, Reading); 6] = [
+    ("flotilla_replicas_awake", "Replicas that are not asleep.", |stats| stats.awake),
     ("flotilla_replicas", "Replicas with data on this node.", |stats| stats.replicas),
     ("flotilla_leaders", "Ranges that this node leads.", |stats| stats.leaders),
     ("flotilla_log_entries", "Entries kept in the logs of all replicas.", |stats| stats.log_entries),
@@ -23,7 +24,10 @@ const STORE_GAUGES: [(&str, &str, Reading); 5] = [
     ("flotilla_write_backlog_bytes", "Entries waiting to be logged or applied.", |stats| stats.backlog_bytes),
 ];
 
-const STORE_COUNTERS: [(&str, &str, Reading); 3] = [
+const STORE_COUNTERS: [(&str, &str, Reading); 4] = [
+    ("flotilla_elections_total", "Elections that replicas stood in for want of a leader.", |stats| {
+        stats.elections
+    }),
     ("flotilla_log_entries_compacted_total", "Entries dropped by log compaction.", |stats| {
         stats.entries_compacted
     }),
@@ -41,6 +45,7 @@ pub(crate) struct Metrics {
     pub apply_seconds: Histogram,
     pub reads: RequestCounters,
     pub writes: RequestCounters,
+    pub moves: IntCounterVec,
     log_disk_bytes: IntGauge,
     nodes_up: IntGauge,
     rendering: tokio::sync::Mutex<()>,
@@ -71,6 +76,10 @@ impl Metrics {
         let counter = |name: &str, help: &str| add(&registry, IntCounter::new(name, help));
         let requests = Opts::new("flotilla_requests_total", "Key-value requests answered.");
         let requests = add(&registry, IntCounterVec::new(requests, &["kind", "outcome"]))?;
+        let moves =
+            Opts::new("flotilla_replica_moves_total", "Changes that placement has finished on this node.");
+        let moves = add(&registry, IntCounterVec::new(moves, &["reason"]))?;
+        moves.with_label_values(&["repair"]);
         let request_counters = |kind| RequestCounters {
             done: requests.with_label_values(&[kind, "done"]),
             failed: requests.with_label_values(&[kind, "failed"]),
@@ -87,6 +96,7 @@ impl Metrics {
             )?,
             reads: request_counters("read"),
             writes: request_counters("write"),
+            moves,
             log_disk_bytes: gauge("flotilla_log_disk_bytes", "Size of the shared log's files.")?,
             nodes_up: gauge("flotilla_nodes_up", "Nodes that this one hears from, itself included.")?,
             store_gauges: STORE_GAUGES

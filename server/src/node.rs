@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use flotilla_engine::Engine;
-use flotilla_placement::Settings;
+use flotilla_placement::{NodeView, Settings};
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::storage::{NodeIdentity, NodeRecord};
 use flotilla_proto::{NodeId, RangeId};
@@ -14,14 +14,18 @@ use flotilla_snapshot::{Folders, Receiver, Sender};
 use tonic::Status;
 
 use crate::cluster::Cluster;
-use crate::driver::{self, Fatal, StoreHandle, Surroundings};
+use crate::driver::{self, Fatal, Pulse, StoreHandle, Surroundings};
 use crate::host::Host;
 use crate::kv::{Failure, Guards};
 use crate::metrics::Metrics;
 use crate::peers::{self, Peers, Transfers};
-use crate::{admin, system};
+use crate::placement::{self, LoadMeter, Moves};
+use crate::system;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A disk is nearly full with less than a twentieth free, unless that is still this much.
+const AMPLE_BYTES: u64 = 8 << 30;
 
 pub(crate) struct Node {
     pub id: NodeId,
@@ -32,6 +36,9 @@ pub(crate) struct Node {
     pub snapshot_sender: Arc<Sender>,
     pub snapshot_receiver: Arc<Receiver<StoreHandle>>,
     pub guards: Guards,
+    pub load: LoadMeter,
+    pub moves: Moves,
+    pub pulse: Arc<Pulse>,
     pub metrics: Arc<Metrics>,
     /// Held by the system range's leader from reading a record until its replacement is applied.
     pub system_lock: tokio::sync::Mutex<()>,
@@ -58,7 +65,9 @@ impl Node {
             Config { log_limits: log_limits(&settings), seed: fastrand::u64(..), ..Config::default() };
         let store = driver::Idle::new(recovered, config);
         let snapshot_sender = Arc::new(Sender::new(folders.clone(), store.handle.clone()));
+        let pulse = Arc::new(Pulse::default());
         let surroundings = Surroundings {
+            pulse: pulse.clone(),
             engine: engine.clone(),
             folders: folders.clone(),
             cluster: cluster.clone(),
@@ -77,18 +86,44 @@ impl Node {
             peers,
             snapshot_sender,
             guards: Guards::default(),
+            load: LoadMeter::default(),
+            moves: Moves::default(),
+            pulse,
             metrics: host.metrics.clone(),
             system_lock: tokio::sync::Mutex::default(),
             compactions: Arc::default(),
         });
         node.apply_settings();
         let me = NodeRecord { id: id.0, ..host.me.clone() };
-        tokio::spawn(peers::watch_all(node.peers.clone(), me.address.clone()));
+        tokio::spawn(peers::watch_all(node.clone(), me.address.clone()));
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));
         tokio::spawn(node.clone().keep_registered(me));
         tokio::spawn(node.clone().keep_house());
-        tokio::spawn(admin::form_cluster(node.clone()));
+        tokio::spawn(node.clone().keep_shedding());
+        tokio::spawn(placement::tend_ranges(node.clone()));
+        tokio::spawn(placement::keep_placing(node.clone()));
         Ok(node)
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        rustix::fs::statvfs(self.engine.folder.root()).is_ok_and(|disk| {
+            let [free, size] =
+                [disk.f_bavail, disk.f_blocks].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+            free < (size / 20).min(AMPLE_BYTES)
+        })
+    }
+
+    pub fn node_views(&self) -> Vec<NodeView> {
+        let view = |node: &NodeRecord| {
+            let id = NodeId(node.id);
+            let is_full = if id == self.id {
+                self.is_nearly_full()
+            } else {
+                self.cluster.of_other(id, |other| other.is_nearly_full)
+            };
+            NodeView { id, zone: node.zone.clone(), state: self.cluster.node_state(node), has_room: !is_full }
+        };
+        self.cluster.record().nodes.iter().map(view).collect()
     }
 
     pub async fn compact(&self, range: RangeId) -> Result<(), Status> {
@@ -103,7 +138,10 @@ impl Node {
 
     fn apply_settings(&self) {
         let settings = self.cluster.settings();
-        self.store.submit(Input::LogLimits(log_limits(&settings)));
+        self.store.submit(Input::Settings {
+            log_limits: log_limits(&settings),
+            voters: settings.replicas as usize,
+        });
         self.snapshot_sender.configure(settings.snapshot_rate, settings.snapshot_link);
         self.snapshot_receiver.set_rate(settings.snapshot_rate);
     }
@@ -130,7 +168,11 @@ impl Node {
     /// also rereads the record, which an earlier leader may have changed and not lived to announce.
     async fn keep_registered(self: Arc<Self>, me: NodeRecord) {
         loop {
-            let change = (!self.cluster.record().nodes.contains(&me)).then(|| Change::Register(me.clone()));
+            let is_listed = self
+                .cluster
+                .node(self.id)
+                .is_some_and(|listed| NodeRecord { membership: me.membership, ..listed } == me);
+            let change = (!is_listed).then(|| Change::Register(me.clone()));
             if (change.is_some() || system::is_led_by(&self))
                 && let Err(status) = system::call(&self, change).await
             {
@@ -145,9 +187,8 @@ impl Node {
             tokio::task::block_in_place(|| {
                 self.snapshot_sender.tidy();
                 self.snapshot_receiver.tidy();
-                for descriptor in self.cluster.local.led_ranges() {
-                    self.cluster
-                        .report_size(descriptor.id, self.engine.data.approximate_size(&descriptor.span));
+                if let Err(error) = self.engine.data.reclaim() {
+                    tracing::warn!("cannot free the space of deleted data: {error}");
                 }
             });
             tokio::time::sleep(UPKEEP_INTERVAL).await;

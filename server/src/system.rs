@@ -74,6 +74,10 @@ async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemRe
         Some(Change::AllocateRangeIds(count)) => {
             mutations.push(put(NEXT_RANGE, &(next_range + u64::from(count))))
         }
+        Some(Change::SetMembership(change)) => {
+            flotilla_placement::set_membership(&mut record, change.node, change.membership())
+                .map_err(|error| invalid(&error))?
+        }
         Some(Change::FinishForming(_)) => record.forming = false,
     }
     if record != stored {

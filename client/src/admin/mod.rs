@@ -8,8 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use flotilla_proto::admin::{
     ClusterStatus, CompactRangeRequest, IdentifyRequest, Identity, InitRequest, ListRangesRequest,
-    ListSettingsRequest, ListSnapshotsRequest, LocateRequest, Location, MoveReplicaRequest, Progress,
-    RangeInfo, ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest, StatusRequest,
+    ListSettingsRequest, ListSnapshotsRequest, LocateRequest, Location, MergeRequest, MoveReplicaRequest,
+    NodeRequest, Progress, RangeInfo, ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest,
+    StatusRequest,
 };
 use flotilla_proto::{NodeId, RangeId, Table};
 use parking_lot::Mutex;
@@ -156,6 +157,39 @@ impl Admin {
             |mut via| async move { follow(via.compact_range(request).await, on_progress).await },
         )
         .await
+    }
+
+    /// Joins two neighbouring ranges, and returns the result.
+    pub async fn merge(&self, left: RangeId, right: RangeId) -> Result<RangeInfo, Error> {
+        let request = MergeRequest { left: left.0, right: right.0 };
+        self.call(NO_LIMIT, |mut node| async move { node.merge(request).await }).await
+    }
+
+    /// Returns when the node leads nothing.
+    pub async fn drain(&self, node: NodeId, on_progress: impl FnMut(Progress) + Send) -> Result<(), Error> {
+        let (request, on_progress) = (NodeRequest { node: node.0 }, &Mutex::new(on_progress));
+        self.call(NO_LIMIT, |mut via| async move { follow(via.drain_node(request).await, on_progress).await })
+            .await
+    }
+
+    /// Returns when the node holds nothing.
+    pub async fn decommission(
+        &self,
+        node: NodeId,
+        on_progress: impl FnMut(Progress) + Send,
+    ) -> Result<(), Error> {
+        let (request, on_progress) = (NodeRequest { node: node.0 }, &Mutex::new(on_progress));
+        self.call(NO_LIMIT, |mut via| async move {
+            follow(via.decommission_node(request).await, on_progress).await
+        })
+        .await
+    }
+
+    /// Undoes a drain, or a decommissioning that has not ended.
+    pub async fn resume(&self, node: NodeId) -> Result<(), Error> {
+        let request = NodeRequest { node: node.0 };
+        self.call(CHANGE_LIMIT, |mut via| async move { via.resume_node(request).await }).await?;
+        Ok(())
     }
 
     /// The transfers that are queued, running or have just failed, on all nodes that are up.

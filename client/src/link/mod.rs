@@ -6,6 +6,7 @@ mod outbox;
 use std::sync::Arc;
 use std::time::Duration;
 
+use flotilla_proto::STREAM_DRAINED;
 use flotilla_proto::limits::MAX_REPLY_BYTES;
 use flotilla_proto::tikv::tikvpb::BatchCommandsResponse;
 use flotilla_proto::tikv::tikvpb::tikv_client::TikvClient;
@@ -112,6 +113,10 @@ impl Driver {
                 }
                 Ok(Some(_)) => return "the node's replies do not pair up with their ids".into(),
                 Ok(None) => return "the node ended the stream".into(),
+                Err(status) if status.message() == STREAM_DRAINED => {
+                    self.0.outbox.close_untouched("the node is stopping");
+                    return describe(&status);
+                }
                 Err(status) => return describe(&status),
             }
         }

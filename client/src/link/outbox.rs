@@ -173,6 +173,15 @@ impl Outbox {
 
     /// Fails every unanswered call, and all later ones. The first cause given stands.
     pub fn close(&self, cause: &str) {
+        self.end(cause, Broken::InFlight);
+    }
+
+    /// The same, when the node has vouched that it started none of the unanswered calls.
+    pub fn close_untouched(&self, cause: &str) {
+        self.end(cause, Broken::NotSent);
+    }
+
+    fn end(&self, cause: &str, if_sent: fn(Arc<str>) -> Broken) {
         let mut state = self.state.lock();
         if matches!(state.phase, Phase::Closed(_)) {
             return;
@@ -182,7 +191,7 @@ impl Outbox {
         state.queue = VecDeque::new();
         let mut tasks = Vec::from_iter(state.sender.take());
         for (id, slot) in &mut state.slots {
-            let broken = if *id < first_unsent { Broken::InFlight } else { Broken::NotSent };
+            let broken = if *id < first_unsent { if_sent } else { Broken::NotSent };
             slot.outcome.get_or_insert_with(|| Err(broken(cause.clone())));
             tasks.extend(slot.caller.take());
         }

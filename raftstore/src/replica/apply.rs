@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use flotilla_engine::DataOp;
 use flotilla_proto::storage::command::Kind;
-use flotilla_proto::{Descriptor, RangeState};
+use flotilla_proto::{Descriptor, RangeId, RangeState};
 use raft::eraftpb::Entry;
 
 use super::Replica;
@@ -23,21 +23,25 @@ use crate::{Command, Refusal};
 pub(crate) struct Effects {
     /// Ranges split off this one.
     pub born: Vec<RangeState>,
+    /// Ranges merged into this one.
+    pub absorbed: Vec<RangeId>,
     /// The range has removed this replica, which applies nothing more.
     pub removed: bool,
 }
 
 impl Replica {
     pub(super) fn apply(&mut self, committed: Vec<Entry>, effects: &mut Effects, cx: &mut Context) {
-        if committed.is_empty() {
-            return;
-        }
+        let mut applied = None;
         for entry in committed {
             let Some(before) = self.descriptor().cloned() else { return };
             // Entries are checked as they come from a peer, a caller or the disk.
             let outcome = match Command::decode(&entry.data).expect("the entry was checked on its way in") {
                 Some(command) => self.execute(command, &before, effects, cx),
-                None => Ok(before.clone()),
+                None => Some(Ok(before.clone())),
+            };
+            let Some(outcome) = outcome else {
+                self.strand();
+                break;
             };
             let descriptor = outcome.as_ref().unwrap_or(&before).clone();
             match (self.take_proposer(&entry), outcome) {
@@ -50,38 +54,60 @@ impl Replica {
                 break;
             }
             cx.data_waiters.bytes += entry_size(&entry);
-            self.state =
-                Some(RangeState { descriptor, applied_index: entry.index, applied_term: entry.term });
+            applied = Some(entry.index);
+            if !(before.is_frozen() && descriptor.is_frozen()) {
+                self.state =
+                    Some(RangeState { descriptor, applied_index: entry.index, applied_term: entry.term });
+            }
         }
+        let Some(applied) = applied else { return };
+        self.raw.advance_apply_to(applied);
         cx.data().ops.extend(self.state.clone().map(DataOp::State));
         self.await_data_write(cx);
-        self.raw.advance_apply_to(self.applied_index());
         if self.is_leader() && !self.raw.raft.promotable() {
             self.abdicate();
         }
     }
 
-    /// Returns the descriptor as the command leaves it.
+    fn strand(&mut self) {
+        tracing::warn!(range = %self.range, "the range that a merge takes in is not here, so a snapshot is needed");
+        self.is_stranded = true;
+        self.abandon_proposals();
+        if self.is_leader() {
+            self.step_down();
+        }
+    }
+
+    /// For an entry that others act on at once, and that a restart must not forget was committed.
+    pub(super) fn announce_commit(&mut self, cx: &mut Context) {
+        self.write_record(cx);
+        if self.is_leader() {
+            self.raw.raft.bcast_append();
+        }
+    }
+
+    /// Returns the descriptor as the command leaves it, or `None` if this node cannot carry it out.
     fn execute(
         &mut self,
-        command: Command,
+        Command { bounds_version, kind }: Command,
         before: &Arc<Descriptor>,
         effects: &mut Effects,
         cx: &mut Context,
-    ) -> Result<Arc<Descriptor>, Refusal> {
-        if command.bounds_version() != before.bounds_version {
-            return Err(Refusal::Changed(before.clone()));
-        }
-        match command.kind {
-            Kind::Write(write) => {
-                if !write.mutations.iter().all(|mutation| stays_inside(mutation, &before.span)) {
-                    return Err(Refusal::Invalid(format!("a key lies outside range {}", self.range)));
-                }
+    ) -> Option<Result<Arc<Descriptor>, Refusal>> {
+        Some(match kind {
+            Kind::MergeStep(step) => self.apply_merge_step(before, bounds_version, &step, effects, cx)?,
+            _ if bounds_version != before.bounds_version || before.is_frozen() => {
+                Err(Refusal::Changed(before.clone()))
+            }
+            Kind::Write(write)
+                if write.mutations.iter().all(|mutation| stays_inside(mutation, &before.span)) =>
+            {
                 cx.data().ops.push(DataOp::Mutate(write.mutations));
                 Ok(before.clone())
             }
+            Kind::Write(_) => Err(Refusal::Invalid(format!("a key lies outside range {}", self.range))),
             Kind::Split(split) => self.apply_split(before, &split, effects, cx),
             Kind::MemberChange(change) => self.apply_member_change(before, &change, cx),
-        }
+        })
     }
 }

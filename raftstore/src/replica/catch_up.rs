@@ -120,7 +120,7 @@ impl Replica {
         if to.votes() && just_split {
             return;
         }
-        let voters = state.descriptor.voters().count();
+        let voters = state.descriptor.voters().count().max(cx.config.voters);
         let sound = state
             .descriptor
             .voters()

@@ -27,6 +27,16 @@ impl Replica {
         self.compaction.under_pressure = true;
     }
 
+    pub(super) fn log_wants_attention(&self, cx: &Context) -> bool {
+        let LogLimits { max_entries, max_bytes } = cx.config.log_limits;
+        self.compaction.under_pressure || self.log().len() > max_entries || self.log().bytes() > max_bytes
+    }
+
+    /// The last entry whose effect, and whose index, the data writer has stored.
+    fn stored_index(&self) -> u64 {
+        self.state.as_ref().map_or(0, |state| state.applied_index.min(self.writes.written_index))
+    }
+
     /// The index that the replica would like to drop entries up to, once that is flushed.
     pub fn wanted_cut(&mut self, cx: &Context) -> Option<u64> {
         self.log_mut().release_spare_memory();
@@ -34,7 +44,7 @@ impl Replica {
             return None;
         }
         let (compacted, entries, bytes) = (self.log().compacted().0, self.log().len(), self.log().bytes());
-        let written = self.writes.written_index;
+        let written = self.stored_index();
         let LogLimits { max_entries, max_bytes } = cx.config.log_limits;
         // Half the limit is kept, so that a follower that is away briefly needs no snapshot.
         let mut keep = entries;
@@ -59,7 +69,7 @@ impl Replica {
     pub fn on_flushed(&mut self, flushed_index: u64, cx: &mut Context) {
         self.retire_intent(flushed_index, cx);
         let compacted = self.log().compacted().0;
-        let cut = flushed_index.min(self.writes.written_index).min(self.held_after(cx));
+        let cut = flushed_index.min(self.stored_index()).min(self.held_after(cx));
         if self.is_active() && cut > compacted {
             self.log_mut().compact(cut);
             cx.entries_compacted += cut - compacted;
@@ -79,6 +89,7 @@ impl Replica {
     fn follower_positions(&self, cx: &Context) -> impl Iterator<Item = u64> {
         let answering = self.followers.known.keys().filter(|replica| self.is_answering(**replica, cx));
         answering
+            .filter(|_| !self.is_asleep())
             .filter_map(|replica| self.matched(*replica))
             .filter(|index| *index >= self.log().compacted().0)
     }
@@ -87,7 +98,7 @@ impl Replica {
     pub(super) fn trim_cache(&mut self, cx: &Context) {
         let has_room = cx.cached_bytes.load(Ordering::Relaxed) <= cx.config.entry_cache_bytes;
         let slowest = self.follower_positions(cx).min().filter(|_| has_room).unwrap_or(u64::MAX);
-        let spare = slowest.min(self.applied_index());
+        let spare = slowest.min(self.state.as_ref().map_or(0, |state| state.applied_index));
         self.log_mut().evict(spare);
     }
 }

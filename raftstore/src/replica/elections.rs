@@ -40,7 +40,7 @@ impl Replica {
         self.elections.ticks_unled = if self.is_leader() { 0 } else { self.elections.ticks_unled + 1 };
         if self.elections.ticks_unled >= ADRIFT_TICKS {
             self.elections.ticks_unled = 0;
-            cx.work.adrift.push(self.range);
+            cx.work.adrift.push(self.adrift());
         }
         if !self.is_leader() && !self.log_is_synced() {
             return;
@@ -50,15 +50,40 @@ impl Replica {
             return;
         }
         // raft-rs draws a timeout at every change of role, from a generator that we cannot seed.
-        if self.raw.raft.election_elapsed < Config::ELECTION_TICKS.start {
-            self.raw.raft.set_randomized_election_timeout(cx.rng.usize(Config::ELECTION_TICKS));
+        if !self.is_leader() && self.raw.raft.election_elapsed <= Config::ELECTION_TICKS.start {
+            let timeout = self.election_timeout(cx);
+            self.raw.raft.set_randomized_election_timeout(timeout);
         }
-        self.raw.tick();
+        let was_leader = self.is_leader();
+        cx.elections += u64::from(self.raw.tick() && !was_leader);
         if self.is_leader() && self.has_given_up_lease() && self.raw.raft.lead_transferee.is_none() {
             self.renew_term();
         } else if self.is_sole_voter() {
             self.campaign(cx);
         }
+    }
+
+    /// Voters take turns, in an order that they agree on, so that a vote is seldom split.
+    fn election_timeout(&self, cx: &mut Context) -> usize {
+        const TURNS: usize = 4;
+        const TICKS_PER_TURN: usize = 3;
+        let leader = self.leader();
+        let voters = self.descriptor().into_iter().flat_map(|range| range.voters());
+        let rivals: Vec<_> =
+            voters.filter(|voter| Some(*voter) != leader && !cx.down.contains(&voter.node)).collect();
+        let position = rivals.iter().position(|voter| voter.replica == self.id).unwrap_or(0);
+        let turn =
+            if cx.is_draining { TURNS } else { (position + self.range.0 as usize) % rivals.len().max(1) };
+        // One more than the shortest, by when the others have stopped defending the old leader.
+        Config::ELECTION_TICKS.start + 1 + TICKS_PER_TURN * turn.min(TURNS - 1) + cx.rng.usize(..2)
+    }
+
+    /// Counts the time asleep as time without a heartbeat, so that an election need not wait for it again.
+    pub(super) fn count_silence(&mut self, cx: &Context) {
+        let silence = (cx.now + Config::VOTE_EMBARGO).saturating_sub(self.elections.embargo_until);
+        let ticks =
+            (silence.as_millis() / Config::TICK.as_millis()).min(Config::ELECTION_TICKS.start as u128);
+        self.raw.raft.election_elapsed = self.raw.raft.election_elapsed.max(ticks as usize);
     }
 
     /// Stands for election now, where that is safe.
@@ -120,6 +145,7 @@ impl Replica {
     }
 
     pub fn transfer_leader(&mut self, to: NodeId, cx: &mut Context) -> Result<(), Refusal> {
+        self.wake(cx);
         self.follow_role(cx);
         let target = self.lead()?.member_on(to).filter(|member| member.votes());
         let target = target
@@ -163,7 +189,7 @@ impl Replica {
         self.step_down();
     }
 
-    fn step_down(&mut self) {
+    pub(super) fn step_down(&mut self) {
         self.end_lease();
         let term = self.term();
         self.raw.raft.become_follower(term, INVALID_ID);

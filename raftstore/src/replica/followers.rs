@@ -48,6 +48,17 @@ impl Replica {
             .insert(replica, Follower { is_empty: true, wants_snapshot: true, ..Follower::default() });
     }
 
+    /// Followers are not heard from in their sleep, so the liveness of their nodes has to do.
+    pub(super) fn presume_followers_present(&mut self, cx: &Context) {
+        let Some(range) = self.descriptor().cloned() else { return };
+        for member in range.members.iter().filter(|member| !cx.down.contains(&member.node)) {
+            self.followers
+                .known
+                .entry(member.replica)
+                .and_modify(|follower| follower.heard_at = Some(cx.now));
+        }
+    }
+
     pub(super) fn tick_followers(&mut self, cx: &mut Context) {
         if self.is_leader() {
             self.followers.recent_commits =

@@ -12,13 +12,14 @@ const MAX_STRANGERS: usize = 8;
 impl Replica {
     pub fn receive(&mut self, from: Address, mut message: Message, sender_is_empty: bool, cx: &mut Context) {
         if self.descriptor().is_some_and(|descriptor| descriptor.has_removed(from.replica)) {
-            return self.tell_removed(from, cx);
+            return self.tell(from, Body::Removed, cx);
         }
         if let Err(cause) = self.check_against_log(&message) {
             tracing::warn!(range = %self.range, from = %from.node, "dropped a Raft message: {cause}");
             return;
         }
         self.remember(from);
+        self.wake_for(&message, sender_is_empty, cx);
         if !self.is_active() {
             if matches!(message.msg_type, MessageType::MsgAppend | MessageType::MsgTimeoutNow) {
                 return;
@@ -37,6 +38,14 @@ impl Replica {
         if is_current_reply && self.is_leader() {
             self.heard_from_follower(from.replica, sender_is_empty, cx);
         }
+    }
+
+    /// A sleeping replica that has been removed learns of it by calling on its old leader.
+    pub fn answer_call(&mut self, from: Address, cx: &mut Context) {
+        if self.descriptor().is_some_and(|descriptor| descriptor.has_removed(from.replica)) {
+            return self.tell(from, Body::Removed, cx);
+        }
+        self.wake(cx);
     }
 
     fn check_against_log(&self, message: &Message) -> Result<(), &'static str> {
@@ -76,9 +85,9 @@ impl Replica {
         Message { msg_type, from: from.0, to: self.id.0, term: self.term(), ..Message::default() }
     }
 
-    pub(super) fn tell_removed(&self, to: Address, cx: &mut Context) {
+    pub fn tell(&self, to: Address, body: Body, cx: &mut Context) {
         let from = Address { node: cx.node, replica: self.id };
-        cx.work.messages.push(Envelope { range: self.range, from, to, body: Body::Removed });
+        cx.work.messages.push(Envelope { range: self.range, from, to, body });
     }
 
     fn remember(&mut self, sender: Address) {

@@ -46,8 +46,9 @@ impl Replica {
         }
 
         let RangeState { applied_index: index, applied_term: term, .. } = offer.manifest.state;
+        let needs_snapshot = self.needs_snapshot();
         let log = &mut self.raw.raft.raft_log;
-        if self.state.is_none() {
+        if needs_snapshot {
             let is_too_old = index < log.committed;
             return if is_too_old {
                 Verdict::Refused("it is older than the replica's log".into())
@@ -69,15 +70,17 @@ impl Replica {
         self.close_gate(cx);
         let intent = Intent { manifest: offer.manifest, replaces: self.descriptor().cloned() };
         cx.jobs_after_writes.push(Job::Disk(DiskJob::Install(intent.clone())));
-        self.installing = Some(Installing { intent, reply });
+        self.installing = Some(Installing { intent, reply }.into());
     }
 
     pub fn finish_install(&mut self, outcome: Outcome, cx: &mut Context) {
-        let Some(Installing { intent, reply }) = self.installing.take() else { return };
+        let Some(Installing { intent, reply }) = self.installing.take().map(|installing| *installing) else {
+            return;
+        };
         self.discard_staged_files(cx);
         match outcome {
             Outcome::Installed => {
-                let state = self.unflushed_install.insert(intent).manifest.state.clone();
+                let state = self.unflushed_install.insert(intent.into()).manifest.state.clone();
                 self.restart_from(Some(state), cx);
                 self.acknowledge_commit();
                 reply(Verdict::Installed);

@@ -23,7 +23,7 @@ use raft::eraftpb::{ConfChangeSingle, ConfChangeTransition, ConfChangeType, Conf
 
 use super::Replica;
 use crate::context::Context;
-use crate::{Command, Proposal, Refusal};
+use crate::{Body, Command, Proposal, Refusal};
 
 const MAX_MEMBERS: usize = 32;
 
@@ -54,8 +54,8 @@ fn plan(before: &Arc<Descriptor>, change: &MemberChange) -> Result<(Descriptor, 
     let Some(step) = change.step.filter(|_| change.members_version == before.members_version) else {
         return Err(Refusal::Changed(before.clone()));
     };
-    if before.is_swapping() != matches!(step, Step::FinishSwap(_)) {
-        return Err(Refusal::NotYet(format!("range {} is swapping a replica", before.id)));
+    if before.is_swapping() != matches!(step, Step::FinishSwap(_)) || before.merge.is_some() {
+        return Err(Refusal::NotYet(format!("range {} is swapping a replica, or merging", before.id)));
     }
     let mut after = Descriptor { members_version: before.members_version + 1, ..(**before).clone() };
     let changes = match step {
@@ -175,7 +175,7 @@ impl Replica {
         if self.is_leader() {
             for gone in before.members.iter().filter(|member| after.has_removed(member.replica)) {
                 self.dismiss_follower(gone.replica, cx);
-                self.tell_removed((*gone).into(), cx);
+                self.tell((*gone).into(), Body::Removed, cx);
             }
             if after.next_replica != before.next_replica {
                 self.expect_empty_follower(before.next_replica);

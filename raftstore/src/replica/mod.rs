@@ -12,9 +12,11 @@ mod inbound;
 mod install;
 mod log;
 mod membership;
+mod merge;
 mod proposals;
 mod reads;
 mod round;
+mod sleep;
 mod split;
 
 use std::collections::VecDeque;
@@ -41,7 +43,7 @@ pub(crate) struct Replica {
     range: RangeId,
     id: ReplicaId,
     raw: RawNode<ReplicaLog>,
-    /// As of the last entry handed to the data writer. `None` while the replica is empty.
+    /// As of the last entry handed to the data writer, or of the freeze. `None` while the replica is empty.
     state: Option<RangeState>,
     gate: Option<Arc<Gate>>,
     /// Senders that the descriptor does not list, most recent last.
@@ -52,9 +54,12 @@ pub(crate) struct Replica {
     reads: reads::Reads,
     followers: followers::Followers,
     compaction: compaction::Compaction,
-    installing: Option<install::Installing>,
+    sleep: sleep::Sleep,
+    /// It has met a merge whose other half is not here, and can go on only from a snapshot.
+    is_stranded: bool,
+    installing: Option<Box<install::Installing>>,
     /// An install whose state has not been seen flushed, and that a restart would redo.
-    unflushed_install: Option<Intent>,
+    unflushed_install: Option<Box<Intent>>,
     /// Whether the store has it on its list for the next round.
     pub listed: bool,
 }
@@ -79,6 +84,8 @@ impl Replica {
             reads: reads::Reads::default(),
             followers: followers::Followers::default(),
             compaction: compaction::Compaction::default(),
+            sleep: sleep::Sleep::default(),
+            is_stranded: false,
             installing: None,
             unflushed_install: None,
             listed: false,
@@ -110,19 +117,26 @@ impl Replica {
             self.raw.raft.leader_id = old.raft.leader_id;
             self.raw.raft.msgs = old.raft.msgs;
         }
-        self.state = state;
+        (self.state, self.is_stranded, self.sleep) = (state, false, sleep::Sleep::default());
         self.writes.restart(self.applied_index());
         // In the same write as the erasure, so that no crash finds the range without a record.
         let intent = self.unflushed_install.as_ref().map(|intent| intent.to_wire().into());
         cx.log().ops.extend([LogOp::Intent(self.range, intent), LogOp::Record(self.range, self.record())]);
         self.await_sync(cx);
+        self.publish_standing(cx);
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        self.tick_elections(cx);
         self.tick_proposals();
-        self.tick_reads();
-        self.tick_followers(cx);
+        if !self.is_asleep() {
+            self.tick_reads();
+            self.tick_followers(cx);
+            self.tick_sleep(cx);
+        }
+        // After the decision to sleep, so that no heartbeat follows the order.
+        if !self.is_asleep() {
+            self.tick_elections(cx);
+        }
     }
 
     /// Answers everything that is waiting, before the replica is dropped.
@@ -156,11 +170,19 @@ impl Replica {
 
     /// Whether it has data that entries can be applied to.
     fn is_active(&self) -> bool {
-        self.state.is_some() && self.installing.is_none()
+        !self.needs_snapshot() && self.installing.is_none()
+    }
+
+    fn needs_snapshot(&self) -> bool {
+        self.state.is_none() || self.is_stranded
+    }
+
+    pub fn adrift(&self) -> (RangeId, Option<bytes::Bytes>) {
+        (self.range, self.descriptor().map(|range| range.span.start.clone()))
     }
 
     fn applied_index(&self) -> u64 {
-        self.state.as_ref().map_or(0, |state| state.applied_index)
+        if self.state.is_some() { self.raw.raft.raft_log.applied } else { 0 }
     }
 
     fn term(&self) -> u64 {
@@ -178,6 +200,12 @@ impl Replica {
             Some(_) => Err(Refusal::NotLeader(self.leader())),
             None => Err(Refusal::NoReplica),
         }
+    }
+
+    /// The same, unless the range is frozen. Callers are then to wait, as through an election.
+    fn serve(&self) -> Result<Arc<Descriptor>, Refusal> {
+        self.lead()
+            .and_then(|range| if range.is_frozen() { Err(Refusal::NotLeader(None)) } else { Ok(range) })
     }
 
     fn log(&self) -> &ReplicaLog {

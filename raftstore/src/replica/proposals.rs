@@ -36,6 +36,7 @@ struct Logged {
 
 impl Replica {
     pub fn propose(&mut self, proposal: Proposal, cx: &mut Context) {
+        self.wake(cx);
         let Some(command) = &proposal.admin else { return self.queue(proposal) };
         self.follow_role(cx);
         if let Err(refusal) = self.admit(&proposal).and_then(|()| self.admit_admin(command, cx)) {
@@ -51,7 +52,9 @@ impl Replica {
     }
 
     fn admit(&self, proposal: &Proposal) -> Result<(), Refusal> {
-        let descriptor = self.lead()?;
+        let is_merge_step =
+            proposal.admin.as_ref().is_some_and(|command| matches!(command.kind, Kind::MergeStep(_)));
+        let descriptor = if is_merge_step { self.lead()? } else { self.serve()? };
         if self.is_fenced() {
             return Err(Refusal::NotYet(format!(
                 "range {} cannot reach a majority of its voters",
@@ -65,7 +68,7 @@ impl Replica {
         if self.raw.raft.lead_transferee.is_some() || is_outdated {
             return Err(Refusal::NotLeader(None));
         }
-        if proposal.bounds_version != descriptor.bounds_version {
+        if proposal.bounds_version != descriptor.bounds_version && !is_merge_step {
             return Err(Refusal::Changed(descriptor));
         }
         Ok(())
@@ -76,6 +79,7 @@ impl Replica {
         match &command.kind {
             Kind::Write(_) => Ok(()),
             Kind::Split(split) => super::split::divide(&descriptor, split).map(drop),
+            Kind::MergeStep(step) => super::merge::plan(&descriptor, command.bounds_version, step).map(drop),
             Kind::MemberChange(change) => self.admit_member_change(&descriptor, change, cx),
         }
     }
@@ -90,7 +94,7 @@ impl Replica {
             }
             index += 1;
             match proposal.admin.as_ref().map(|command| &command.kind) {
-                Some(Kind::Split(_)) => self.suspend_lease_until(index),
+                Some(Kind::Split(_) | Kind::MergeStep(_)) => self.suspend_lease_until(index),
                 Some(Kind::MemberChange(_)) => self.raw.raft.pending_conf_index = index,
                 Some(Kind::Write(_)) | None => {}
             }
@@ -125,6 +129,14 @@ impl Replica {
             self.proposals.fence =
                 self.is_leader().then(|| (self.term(), self.raw.raft.raft_log.last_index()));
         }
+    }
+
+    pub(super) fn has_waiting_proposers(&self) -> bool {
+        !self.proposals.logged.is_empty()
+    }
+
+    pub(super) fn release_proposal_memory(&mut self) {
+        self.proposals.logged.shrink_to_fit();
     }
 
     pub(super) fn is_fenced(&self) -> bool {

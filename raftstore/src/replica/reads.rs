@@ -38,8 +38,9 @@ struct ReadRound {
 
 impl Replica {
     pub fn read(&mut self, reply: ReadReply, cx: &mut Context) {
+        self.wake(cx);
         self.follow_role(cx);
-        match self.lead() {
+        match self.serve() {
             Ok(_) => self.reads.waiting.push(reply),
             Err(refusal) => reply(Err(refusal)),
         }
@@ -47,6 +48,10 @@ impl Replica {
 
     pub(super) fn tick_reads(&mut self) {
         self.reads.renewal_due = self.is_leader() && self.gate.as_ref().is_some_and(|gate| gate.take_used());
+    }
+
+    pub(super) fn reads_are_idle(&self) -> bool {
+        !self.reads.renewal_due && self.reads.waiting.is_empty() && self.reads.rounds.is_empty()
     }
 
     pub(super) fn start_read_round(&mut self, cx: &Context) {
@@ -80,6 +85,9 @@ impl Replica {
     pub(super) fn answer_reads(&mut self) {
         let written = self.writes.written_index;
         let is_ready = |round: &mut ReadRound| round.index.is_some_and(|index| index <= written);
+        if self.descriptor().is_some_and(|range| range.is_frozen()) {
+            return self.refuse_reads(&Refusal::NotLeader(None));
+        }
         let Some(gate) = &self.gate else { return };
         while let Some(round) = self.reads.rounds.pop_front_if(is_ready) {
             if !self.has_given_up_lease() && self.applied_index() >= self.reads.lease_suspended_until {
@@ -102,7 +110,9 @@ impl Replica {
 
     pub(super) fn refuse_reads(&mut self, refusal: &Refusal) {
         self.end_lease();
-        let Reads { waiting, rounds, .. } = std::mem::take(&mut self.reads);
+        // The count of rounds goes on, since a context must never be used twice in one term.
+        let blank = Reads { rounds_started: self.reads.rounds_started, ..Reads::default() };
+        let Reads { waiting, rounds, .. } = std::mem::replace(&mut self.reads, blank);
         let readers = rounds.into_iter().flat_map(|round| round.readers).chain(waiting);
         readers.for_each(|reply| reply(Err(refusal.clone())));
     }

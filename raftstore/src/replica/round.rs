@@ -138,7 +138,7 @@ impl Replica {
         let from = Address { node: cx.node, replica: self.id };
         for message in messages {
             let Some(to) = self.address_of(ReplicaId(message.to)) else { continue };
-            let body = Body::Raft { message, sender_is_empty: self.state.is_none() };
+            let body = Body::Raft { message, sender_is_empty: self.needs_snapshot() };
             let queue = if after_sync { &mut cx.log().then_send } else { &mut cx.work.messages };
             queue.push(Envelope { range: self.range, from, to, body });
         }

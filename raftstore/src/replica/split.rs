@@ -19,8 +19,8 @@ use crate::context::Context;
 
 /// What is left of the range, and the pieces that come off it.
 pub(super) fn divide(whole: &Descriptor, split: &Split) -> Result<(Descriptor, Vec<Descriptor>), Refusal> {
-    if whole.is_swapping() {
-        return Err(Refusal::NotYet(format!("range {} is swapping a replica", whole.id)));
+    if whole.is_swapping() || whole.merge.is_some() {
+        return Err(Refusal::NotYet(format!("range {} is swapping a replica, or merging", whole.id)));
     }
     let mut rest = Descriptor { bounds_version: whole.bounds_version + 1, ..whole.clone() };
     let mut pieces = Vec::with_capacity(split.pieces.len());
@@ -35,6 +35,7 @@ pub(super) fn divide(whole: &Descriptor, split: &Split) -> Result<(Descriptor, V
             id: RangeId(piece.range),
             span,
             start_pinned: split.pinned,
+            last_absorbed: None,
             ..rest.clone()
         });
     }
@@ -51,12 +52,8 @@ impl Replica {
     ) -> Result<Arc<Descriptor>, Refusal> {
         let (rest, pieces) = divide(whole, split)?;
         tracing::debug!(range = %self.range, pieces = pieces.len(), "split");
-        self.write_record(cx);
+        self.announce_commit(cx);
         effects.born.extend(pieces.into_iter().map(RangeState::newborn));
-        if self.is_leader() {
-            // The pieces can take writes only once a majority has heard of the commit.
-            self.raw.raft.bcast_append();
-        }
         Ok(Arc::new(rest))
     }
 

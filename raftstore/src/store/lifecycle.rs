@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use flotilla_engine::DataOp;
-use flotilla_proto::{Descriptor, RangeId, RangeState, ReplicaId};
+use flotilla_proto::{Descriptor, Merge, RangeId, RangeState, ReplicaId};
 
 use super::Store;
 use crate::jobs::tombstone;
@@ -58,7 +58,8 @@ impl Store {
     }
 
     pub(super) fn carry_out(&mut self, range: RangeId, effects: Effects) {
-        if !effects.born.is_empty() {
+        effects.absorbed.iter().for_each(|right| self.absorb(*right));
+        if !effects.born.is_empty() || !effects.absorbed.is_empty() {
             self.hold_current_span(range);
             let parent_leads = self.replicas.all.get(&range).is_some_and(|parent| parent.is_leader());
             effects.born.into_iter().for_each(|state| self.give_birth(state, parent_leads));
@@ -92,16 +93,51 @@ impl Store {
         }
     }
 
-    /// Does nothing during an install. The replica finds itself adrift afterwards, and asks again.
+    /// Ends a replica whose keys now belong to its left neighbour.
+    fn absorb(&mut self, range: RangeId) {
+        self.retire(range);
+        self.tombstones.insert(range, ReplicaId::ALL);
+        self.spans.release(range);
+        self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Bury(range)));
+    }
+
+    fn retire(&mut self, range: RangeId) -> Option<Box<Replica>> {
+        let mut replica = self.replicas.all.remove(&range)?;
+        replica.shut_down(&mut self.cx);
+        self.ticking.remove(&range);
+        self.spans.cancel_reservation(range);
+        Some(replica)
+    }
+
+    pub(super) fn remove_if_outdated_by(&mut self, range: RangeId, known: &Descriptor) {
+        let Some(replica) = self.replicas.all.get(&range) else { return };
+        let is_removed = known.id == range && known.has_removed(replica.id());
+        if is_removed || replica.descriptor().is_some_and(|own| known.has_absorbed(own)) {
+            self.remove_replica(range);
+        }
+    }
+
+    /// Does nothing while the data is spoken for. The replica finds itself adrift later, and asks again.
     pub(super) fn remove_replica(&mut self, range: RangeId) {
+        let frozen = self.replicas.all.get(&range).and_then(|replica| replica.descriptor());
+        let is_awaited = frozen.is_some_and(|frozen| {
+            let Some(Merge::Frozen { into, into_version }) = frozen.merge else { return false };
+            // The left range may have the merge in its log, still to be applied.
+            let left = self.replicas.all.get(&into).and_then(|left| left.descriptor());
+            left.is_some_and(|left| left.bounds_version <= into_version)
+        });
+        if !is_awaited {
+            self.remove_even_if_frozen(range);
+        }
+    }
+
+    pub(super) fn remove_even_if_frozen(&mut self, range: RangeId) {
         if self.replicas.all.get(&range).is_some_and(|replica| replica.is_installing()) {
             return;
         }
-        let Some(mut replica) = self.replicas.all.remove(&range) else { return };
-        tracing::info!(%range, replica = %replica.id(), "removing a replica that its range has dropped");
-        replica.shut_down(&mut self.cx);
+        let Some(replica) = self.retire(range) else { return };
+        tracing::info!(%range, replica = %replica.id(), "removing a replica that is no longer a member");
         self.tombstones.insert(range, replica.id());
-        self.spans.cancel_reservation(range);
         match replica.descriptor() {
             Some(descriptor) => self.clean_up(descriptor.clone(), Some(replica.id())),
             None => self.cx.log().ops.extend(tombstone(range, replica.id())),

@@ -4,6 +4,7 @@ mod lifecycle;
 mod offers;
 mod rounds;
 mod spans;
+mod ticking;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -16,10 +17,7 @@ use self::rounds::Rounds;
 use self::spans::Spans;
 use crate::context::Context;
 use crate::replica::Replica;
-use crate::{Body, Completion, Config, DiskJob, Envelope, Gates, Input, Job, Recovered, Refusal, Time, Work};
-
-/// How often logs are considered for compaction, which may cost a flush.
-const COMPACTION_TICKS: u64 = 10;
+use crate::{Address, Body, Completion, Config, Envelope, Gates, Input, Recovered, Refusal, Time, Work};
 
 pub struct Store {
     cx: Context,
@@ -30,6 +28,9 @@ pub struct Store {
     cleaning: BTreeSet<RangeId>,
     spans: Spans,
     rounds: Rounds,
+    /// The replicas that are awake or have chores.
+    ticking: BTreeSet<RangeId>,
+    patrolled_to: RangeId,
     ticks: u64,
     flushing: bool,
     snapshots_installed: u64,
@@ -40,10 +41,12 @@ pub struct Store {
 pub struct Stats {
     pub replicas: u64,
     pub leaders: u64,
+    pub awake: u64,
     pub log_entries: u64,
     pub cached_bytes: u64,
     pub backlog_bytes: u64,
-    /// These three count from the node's start.
+    /// These count from the node's start.
+    pub elections: u64,
     pub entries_compacted: u64,
     pub snapshots_installed: u64,
     pub replicas_deleted: u64,
@@ -75,6 +78,8 @@ impl Store {
             cleaning: BTreeSet::new(),
             spans: Spans::default(),
             rounds: Rounds::default(),
+            ticking: BTreeSet::new(),
+            patrolled_to: RangeId(0),
             ticks: 0,
             flushing: false,
             snapshots_installed: 0,
@@ -111,56 +116,29 @@ impl Store {
             }
             Input::Offer { offer, stage, reply } => self.consider_offer(*offer, stage, reply),
             Input::OfferWithdrawn { range, snapshot } => self.withdraw_offer(range, snapshot),
-            Input::Hearsay(descriptor) => {
-                if self
-                    .replicas
-                    .all
-                    .get(&descriptor.id)
-                    .is_some_and(|replica| descriptor.has_removed(replica.id()))
-                {
-                    self.remove_replica(descriptor.id);
+            Input::Hearsay { range, known } => self.remove_if_outdated_by(range, &known),
+            Input::Enquire { range, nodes } => {
+                for (replica, node) in self.replicas.all.get(&range).into_iter().cycle().zip(nodes) {
+                    replica.tell(Address { node, replica: ReplicaId::ALL }, Body::Wake, cx);
                 }
             }
+            Input::Wake(range) => self.replicas.touch(range).into_iter().for_each(|replica| replica.wake(cx)),
+            Input::Liveness { node, is_up } => self.note_liveness(node, is_up),
+            Input::Draining(is_draining) => cx.is_draining = is_draining,
             Input::LogPressure(ranges) => {
                 for range in ranges {
                     self.replicas.touch(range).map(Replica::note_log_pressure);
                 }
             }
-            Input::LogLimits(limits) => cx.config.log_limits = limits,
+            Input::Settings { log_limits, voters } => {
+                cx.config.voters = voters;
+                if std::mem::replace(&mut cx.config.log_limits, log_limits) != log_limits {
+                    self.ticking.extend(self.replicas.all.keys());
+                }
+            }
             Input::Stats(reply) => reply(self.stats()),
             Input::Done(completion) => self.complete(completion),
         }
-    }
-
-    pub fn tick(&mut self, now: Time) {
-        self.cx.now = now;
-        self.ticks += 1;
-        let compacting = self.ticks.is_multiple_of(COMPACTION_TICKS) && !self.flushing;
-        if compacting {
-            self.share_out_holds();
-        }
-        let mut cuts = Vec::new();
-        for range in self.replicas.all.keys().copied().collect::<Vec<_>>() {
-            let Some(replica) = self.replicas.touch(range) else { continue };
-            replica.tick(&mut self.cx);
-            if compacting {
-                cuts.extend(
-                    replica.wanted_cut(&self.cx).max(replica.unflushed_install()).map(|index| (range, index)),
-                );
-            }
-        }
-        if !cuts.is_empty() {
-            self.flushing = true;
-            self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Flush(cuts)));
-        }
-    }
-
-    /// Many ranges that each stay under their own cap could still fill the disk together.
-    fn share_out_holds(&mut self) {
-        let sizes = || self.replicas.all.values().map(|replica| replica.log_bytes());
-        let Config { log_hold_bytes, log_total_bytes, .. } = self.cx.config;
-        let longest = sizes().max().filter(|_| sizes().sum::<u64>() > log_total_bytes);
-        self.cx.hold_bytes = longest.map_or(log_hold_bytes, |longest| log_hold_bytes.min(longest / 2));
     }
 
     /// Gathers the work of every replica touched since the last round.
@@ -170,6 +148,11 @@ impl Store {
             let Some(replica) = self.replicas.all.get_mut(&range) else { continue };
             replica.listed = false;
             let effects = replica.take_part(&mut self.cx);
+            if replica.needs_ticks(&self.cx) {
+                self.ticking.insert(range);
+            } else {
+                self.ticking.remove(&range);
+            }
             self.carry_out(range, effects);
         }
         self.rounds.close(&mut self.cx)
@@ -181,6 +164,8 @@ impl Store {
         Stats {
             replicas: replicas().filter(|replica| replica.descriptor().is_some()).count() as u64,
             leaders: replicas().filter(|replica| replica.is_leader()).count() as u64,
+            awake: replicas().filter(|replica| !replica.is_asleep()).count() as u64,
+            elections: self.cx.elections,
             log_entries: replicas().map(|replica| replica.log_len()).sum(),
             cached_bytes: self.cx.cached_bytes.load(Ordering::Relaxed) as u64,
             backlog_bytes: self.rounds.backlog_bytes() as u64,
@@ -191,11 +176,21 @@ impl Store {
     }
 
     fn deliver(&mut self, Envelope { range, from, to, body }: Envelope) {
-        let Body::Raft { mut message, sender_is_empty } = body else {
-            if self.replicas.all.get(&range).is_some_and(|replica| replica.id() <= to.replica) {
-                self.remove_replica(range);
+        if self.tombstones.get(&range) == Some(&ReplicaId::ALL) && !matches!(body, Body::Removed) {
+            return self.cx.work.messages.push(Envelope { range, from: to, to: from, body: Body::Removed });
+        }
+        let (mut message, sender_is_empty) = match (body, self.replicas.touch(range)) {
+            (Body::Raft { message, sender_is_empty }, _) => (message, sender_is_empty),
+            (Body::Removed, Some(replica)) if replica.id() <= to.replica => {
+                return self.remove_replica(range);
             }
-            return;
+            (Body::Sleep { term, index }, Some(replica)) if replica.id() == to.replica => {
+                return replica.obey_sleep(from, term, index, &self.cx);
+            }
+            (Body::Wake, Some(replica)) if replica.id() == to.replica => {
+                return replica.answer_call(from, &mut self.cx);
+            }
+            _ => return,
         };
         let may_create = matches!(
             message.msg_type,
@@ -247,7 +242,7 @@ impl Store {
             }
             Completion::Installed { range, outcome } => self.finish_install(range, outcome),
             Completion::Removed(range) => self.finish_removal(range),
-            Completion::Discarded => {}
+            Completion::Buried | Completion::Discarded => {}
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Decides on snapshots that other nodes offer. Each stage of a transfer is judged afresh.
 
-use flotilla_proto::RangeId;
+use flotilla_proto::{Merge, RangeId};
 use flotilla_snapshot::{Offer, Outcome, SnapshotId, Stage, Verdict};
 
 use super::Store;
@@ -36,12 +36,22 @@ impl Store {
         let Some(replica) = self.replicas.touch(range).filter(|_| is_present) else {
             return Verdict::Refused("the replica that it is meant for has been removed".into());
         };
-        match (replica.judge_offer(offer, &mut self.cx), self.spans.rival(range, &descriptor.span)) {
-            (Verdict::Accepted, Some(rival)) => {
-                Verdict::Refused(format!("range {rival} still covers some of its keys here"))
+        let verdict = replica.judge_offer(offer, &mut self.cx);
+        let rivals = self.spans.rivals(range, &descriptor.span);
+        let Some(first) = rivals.first().filter(|_| verdict == Verdict::Accepted) else { return verdict };
+        for rival in &rivals {
+            let own = self.replicas.all.get(rival).and_then(|replica| replica.descriptor());
+            // This snapshot takes the place of the merge that the frozen replica was kept for.
+            if own.is_some_and(|own| {
+                matches!(own.merge, Some(Merge::Frozen { into, .. }) if into == range)
+                    && descriptor.has_absorbed(own)
+            }) {
+                self.remove_even_if_frozen(*rival);
+            } else {
+                self.remove_if_outdated_by(*rival, descriptor);
             }
-            (verdict, _) => verdict,
         }
+        Verdict::Refused(format!("range {first} still covers some of its keys here"))
     }
 
     pub(super) fn withdraw_offer(&mut self, range: RangeId, snapshot: SnapshotId) {

@@ -44,8 +44,8 @@ impl Spans {
         self.reserved.remove(&range);
     }
 
-    /// A range other than `range` that has a claim on part of the span.
-    pub fn rival(&self, range: RangeId, span: &Span) -> Option<RangeId> {
+    /// The other ranges that have a claim on part of the span.
+    pub fn rivals(&self, range: RangeId, span: &Span) -> Vec<RangeId> {
         let below_end =
             self.holder_by_start.range::<Bytes, _>((Bound::Unbounded, Bound::Excluded(&span.end)));
         let holders =
@@ -55,6 +55,6 @@ impl Spans {
             .iter()
             .filter(|(_, (_, reserved))| reserved.overlaps(span))
             .map(|(range, _)| *range);
-        holders.chain(reservers).find(|claimant| *claimant != range)
+        holders.chain(reservers).filter(|claimant| *claimant != range).collect()
     }
 }

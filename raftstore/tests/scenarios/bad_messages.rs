@@ -48,7 +48,7 @@ fn well_formed_nonsense_panics_no_replica() {
             (message.to_replica, message.from_replica) = (victim.0, sim.rng.u64(1..6));
             message.term = (log.record.term + sim.rng.u64(..20) / 19).max(1);
             if sim.rng.bool() {
-                message.kind = sim.rng.i32(1..10);
+                message.kind = [1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 12][sim.rng.usize(..11)];
             }
             message.reject ^= sim.rng.u32(..4) == 0;
             for field in [&mut message.index, &mut message.commit, &mut message.reject_hint] {

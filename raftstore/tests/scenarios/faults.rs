@@ -1,4 +1,4 @@
-//! Seeded runs that mix client work, splits and moves with crashes and a bad network.
+//! Seeded runs that mix client work, splits, merges and moves with crashes and a bad network.
 //!
 //! Each key has one writer, which counts upwards and waits for each answer. A read must then see at
 //! least the last value acknowledged or read before it began, and never one reported as not done.
@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use flotilla_engine::Disk;
-use flotilla_proto::NodeId;
 use flotilla_proto::storage::Swap;
 use flotilla_proto::storage::member_change::Step;
+use flotilla_proto::{Merge, NodeId};
 use flotilla_raftstore::{Config, Permit, Refusal, WriteError};
 
 use crate::sim::*;
@@ -36,6 +36,7 @@ struct Tally {
     reads: u64,
     snapshots: usize,
     ranges: usize,
+    merges: usize,
     member_changes: u64,
     packets: usize,
 }
@@ -135,17 +136,29 @@ fn repair(sim: &mut Sim) {
     }
 }
 
-fn administer(sim: &mut Sim) {
+fn administer(sim: &mut Sim, moves_replicas: bool) {
     let Some(range) = sim.rng.clone().choice(sim.ranges()) else { return };
     let Some(leader) = sim.current_leader(range) else { return };
     let (descriptor, node) = (sim.descriptor(range), NODES[sim.rng.usize(..5)]);
     let voters: Vec<_> = descriptor.voters().map(|voter| voter.replica.0).collect();
+    if descriptor.merge.is_some() {
+        return drop(if sim.rng.u32(..30) == 0 { sim.begin_abort(range) } else { sim.advance_merge(range) });
+    }
+    let next = sim.ranges().into_iter().find(|other| descriptor.is_followed_by(&sim.descriptor(*other)));
+    let nodes = |range| {
+        sim.descriptor(range).members.iter().map(|member| (member.node, member.role)).collect::<BTreeSet<_>>()
+    };
+    if let Some(next) = next.filter(|next| nodes(*next) == nodes(range) || sim.rng.clone().u32(..50) == 0) {
+        return drop(sim.begin_merge(range, next));
+    }
     let step = match (sim.rng.u32(..8), descriptor.member_on(node)) {
         (0, _) if sim.ranges().len() < 5 => {
             let at = sim.rng.lowercase().to_string();
             return drop(sim.begin_split(leader, range, &at));
         }
         (1, _) => return drop(sim.begin_transfer(leader, range, node)),
+        // Neighbours must be on the same nodes to merge, so some runs leave them there for long.
+        _ if !moves_replicas => return,
         (_, None) => Step::AddLearnerOnNode(node.0),
         (_, Some(voter)) if voter.votes() && (voters.len() > 2 || sim.rng.u32(..4) == 0) => {
             Step::Demote(voter.replica.0)
@@ -164,11 +177,17 @@ fn run(seed: u64) -> Tally {
         Sim::new(Config { seed, entry_cache_bytes: [0, 1 << 20][seed as usize % 2], ..short_logs() });
     sim.network.unreliability = [0, 1, 5][seed as usize % 3];
     let (mut registers, mut tally) = (NAMES.map(|_| Register::default()), Tally::default());
-    for _ in 0..30_000 {
-        registers.iter_mut().zip(NAMES).for_each(|(register, name)| register.act(name, &mut sim, &mut tally));
+    for millisecond in 0..30_000 {
+        // Clients pause now and then, so that ranges fall asleep.
+        let is_lull = millisecond % 10_000 > 7_000;
+        registers
+            .iter_mut()
+            .zip(NAMES)
+            .filter(|_| !is_lull)
+            .for_each(|(register, name)| register.act(name, &mut sim, &mut tally));
         match sim.rng.u32(..1000) {
             0..2 => disturb(&mut sim),
-            2..15 => administer(&mut sim),
+            2..20 if !is_lull => administer(&mut sim, seed % 4 < 2 || millisecond > 24_000),
             _ => {}
         }
         sim.step();
@@ -178,7 +197,23 @@ fn run(seed: u64) -> Tally {
     NODES.into_iter().for_each(|node| sim.crash(node));
     repair(&mut sim);
     sim.run_for(seconds(10));
+    while let Some(left) = sim
+        .ranges()
+        .into_iter()
+        .find(|range| matches!(sim.descriptor(*range).merge, Some(Merge::Absorbing { .. })))
+    {
+        sim.leader(left);
+        sim.begin_abort(left).map(|answer| sim.wait(answer));
+        sim.finish_merge(left);
+    }
     sim.settle();
+    let mut spans: Vec<_> =
+        sim.ranges().into_iter().map(|range| sim.descriptor(range).span.table_bounds()).collect();
+    spans.sort();
+    assert!(
+        spans.iter().zip(spans.iter().cycle().skip(1)).all(|(one, next)| one.1 == next.0),
+        "the ranges do not tile: {spans:?}"
+    );
     for (register, name) in registers.iter_mut().zip(NAMES) {
         let leader = sim.leader(sim.range_of(name));
         register.check_value(name, &sim, leader, register.floor);
@@ -201,6 +236,7 @@ fn run(seed: u64) -> Tally {
     Tally {
         snapshots: sim.orders.len(),
         ranges: sim.ranges().len(),
+        merges: sim.absorbed.len(),
         member_changes,
         packets: sim.network.sent.len(),
         ..tally
@@ -220,12 +256,16 @@ fn no_acknowledged_write_is_lost_and_no_read_is_stale_under_faults() {
         tally.writes > 300
             && tally.reads > 300
             && tally.snapshots > 3
-            && tally.ranges > 1
+            && tally.ranges + tally.merges > 1
             && tally.member_changes > 5
     };
     assert!(
         tallies.iter().filter(is_eventful).count() * 2 >= tallies.len(),
         "too little happened: {tallies:?}"
+    );
+    assert!(
+        tallies.iter().map(|tally| tally.merges).sum::<usize>() >= tallies.len(),
+        "too few merges: {tallies:?}"
     );
 }
 

@@ -8,7 +8,7 @@ use crate::sim::*;
 fn leased() -> Sim {
     let mut sim = Sim::new(Config::default());
     sim.put("key", "old");
-    sim.run_for(seconds(1));
+    sim.run_for(seconds(1) / 2);
     let read = sim.begin_read(N1, RANGE);
     assert!(sim.wait(read).unwrap().is_ok());
     assert!(sim.lease_permit(N1, RANGE).is_some());

@@ -6,6 +6,8 @@ mod leases;
 mod lifecycle;
 mod log_rules;
 mod membership;
+mod merge;
 mod sim;
+mod sleep;
 mod snapshot_rules;
 mod writes;

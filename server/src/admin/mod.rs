@@ -1,6 +1,8 @@
 //! The administration service. Any node takes any call, and drives the leaders that it concerns.
 
 mod forming;
+mod health;
+mod nodes;
 mod replicas;
 mod snapshots;
 mod split;
@@ -8,7 +10,7 @@ mod views;
 
 use std::sync::Arc;
 
-use flotilla_placement::{SETTINGS, Setting};
+use flotilla_placement::{SETTINGS, Setting, Why};
 use flotilla_proto::admin::admin_server::Admin;
 use flotilla_proto::admin::{self, *};
 use flotilla_proto::peer::SettingChange;
@@ -18,10 +20,12 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-pub(crate) use self::forming::form_cluster;
-use self::replicas::Goal;
+pub(crate) use self::nodes::set_draining_here;
+pub(crate) use self::replicas::{Goal, pursue};
+pub(crate) use self::split::split_once;
 use crate::cluster::ELECTION_HOLD;
 use crate::host::Host;
+use crate::kv::Failure;
 use crate::system;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -31,7 +35,7 @@ pub(crate) struct AdminService(pub Arc<Host>);
 
 /// Where a long call tells its caller how it is going. A slow caller misses steps.
 #[derive(Clone, Default)]
-struct Reporter(Option<mpsc::Sender<Result<Progress, Status>>>);
+pub(crate) struct Reporter(Option<mpsc::Sender<Result<Progress, Status>>>);
 
 impl Reporter {
     fn step(&self, step: String) {
@@ -65,9 +69,15 @@ where
 impl AdminService {
     fn pursue_with_progress(&self, range: u64, goal: Goal) -> Answer<Steps> {
         let node = self.0.node()?.clone();
-        with_progress(
-            |reporter| async move { replicas::pursue(&node, RangeId(range), goal, &reporter).await },
-        )
+        let range = RangeId(range);
+        with_progress(|reporter| async move {
+            let _listed = node.moves.list(flotilla_placement::Move {
+                range,
+                action: goal.as_action(&node.cluster, range),
+                why: Why::Asked,
+            });
+            pursue(&node, range, goal, None, &reporter).await
+        })
     }
 
     async fn pursue(&self, range: u64, goal: Goal) -> Answer<Done> {
@@ -92,6 +102,8 @@ impl Admin for AdminService {
     type AddReplicaStream = Steps;
     type MoveReplicaStream = Steps;
     type CompactRangeStream = Steps;
+    type DrainNodeStream = Steps;
+    type DecommissionNodeStream = Steps;
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
         let (cluster_id, node_id) = self.0.node().map_or((0, 0), |node| (node.cluster.id, node.id.0));
@@ -107,7 +119,7 @@ impl Admin for AdminService {
     }
 
     async fn status(&self, _: Request<StatusRequest>) -> Answer<ClusterStatus> {
-        Ok(Response::new(views::status(&self.0.node()?.cluster)))
+        Ok(Response::new(health::status(self.0.node()?)))
     }
 
     async fn list_ranges(&self, _: Request<ListRangesRequest>) -> Answer<RangeList> {
@@ -140,6 +152,27 @@ impl Admin for AdminService {
     async fn transfer_leader(&self, request: Request<ReplicaRequest>) -> Answer<Done> {
         let ReplicaRequest { range, node } = request.into_inner();
         self.pursue(range, Goal::Lead(NodeId(node))).await
+    }
+
+    async fn merge(&self, request: Request<MergeRequest>) -> Answer<RangeInfo> {
+        let (node, MergeRequest { left, right }) = (self.0.node()?.clone(), request.into_inner());
+        // In a task, since a merge that was dropped halfway would keep a range frozen for a while.
+        let merging = tokio::spawn(async move { split::merge(&node, RangeId(left), RangeId(right)).await });
+        merging.await.map_err(|_| Failure::Stopping)?.map(Response::new)
+    }
+
+    async fn drain_node(&self, request: Request<NodeRequest>) -> Answer<Steps> {
+        let (node, id) = (self.0.node()?.clone(), NodeId(request.get_ref().node));
+        with_progress(|reporter| async move { nodes::drain(&node, id, &reporter).await })
+    }
+
+    async fn decommission_node(&self, request: Request<NodeRequest>) -> Answer<Steps> {
+        let (node, id) = (self.0.node()?.clone(), NodeId(request.get_ref().node));
+        with_progress(|reporter| async move { nodes::decommission(&node, id, &reporter).await })
+    }
+
+    async fn resume_node(&self, request: Request<NodeRequest>) -> Answer<Done> {
+        nodes::resume(self.0.node()?, NodeId(request.get_ref().node)).await.map(|()| Response::new(Done {}))
     }
 
     async fn compact_range(&self, request: Request<CompactRangeRequest>) -> Answer<Steps> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
-use flotilla_proto::storage::{Command, MemberChange, Swap};
+use flotilla_proto::storage::{Command, MemberChange, Membership, Swap};
 use flotilla_proto::{Descriptor, NodeId, RangeId};
 use tonic::{Code, Status};
 
@@ -22,7 +22,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
-pub(super) enum Goal {
+pub(crate) enum Goal {
     Add(NodeId),
     Remove(NodeId),
     Move { from: NodeId, to: NodeId },
@@ -38,6 +38,19 @@ enum Next {
 }
 
 impl Goal {
+    pub(super) fn as_action(self, cluster: &Cluster, range: RangeId) -> flotilla_placement::Action {
+        use flotilla_placement::Action;
+        match self {
+            Self::Add(node) => Action::Add(node),
+            Self::Remove(node) => Action::Remove(node),
+            Self::Move { from, to } => Action::Replace { from, to },
+            Self::Lead(to) => {
+                let leader = cluster.directory().get(range).and_then(|range| range.leader());
+                Action::Lead { from: leader.map_or(to, |leader| leader.node), to }
+            }
+        }
+    }
+
     /// The node that is to gain something, and so must be up.
     fn gainer(self) -> Option<NodeId> {
         match self {
@@ -107,10 +120,12 @@ fn successor(range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<No
     })
 }
 
-pub(super) async fn pursue(
+/// With `planned_at`, nothing is done unless the range is still at that epoch when the first change is made.
+pub(crate) async fn pursue(
     node: &Node,
     range: RangeId,
     goal: Goal,
+    mut planned_at: Option<(u64, u64)>,
     reporter: &Reporter,
 ) -> Result<(), Status> {
     check_nodes(&node.cluster, goal).await?;
@@ -119,6 +134,9 @@ pub(super) async fn pursue(
     loop {
         let look = |leader| async move { Ok((leader, ask_leader(node, leader, range, None).await?)) };
         let (leader, descriptor) = at_leader(node, range, look).await?;
+        if planned_at.is_some_and(|epoch| epoch != descriptor.epoch()) {
+            return Err(Status::aborted(format!("range {range} has changed")));
+        }
         let next = goal.next(&descriptor, leader, &node.cluster)?;
         if gainer_replica.is_some_and(|replica| descriptor.has_removed(replica)) {
             return Err(Status::failed_precondition(format!(
@@ -148,9 +166,13 @@ pub(super) async fn pursue(
                 return Err(Status::failed_precondition(cause));
             }
         }
+        let is_change = matches!(next, Next::Change(_));
         let obstacle = match take_step(node, leader, &descriptor, next).await {
             Ok(true) => return Ok(()),
-            Ok(false) => "the change does not take effect".to_owned(),
+            Ok(false) => {
+                planned_at.take_if(|_| is_change);
+                "the change does not take effect".to_owned()
+            }
             Err(status) if is_passing(&status) || status.code() == Code::Aborted => {
                 tokio::time::sleep(pause).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
@@ -179,6 +201,14 @@ async fn check_nodes(cluster: &Cluster, goal: Goal) -> Result<(), Status> {
         if cluster.wait_for(ELECTION_HOLD, || cluster.node(node)).await.is_none() {
             return Err(Status::not_found(format!("there is no node {node}; see `flotilla status`")));
         }
+    }
+    if let Some(node) = goal
+        .gainer()
+        .filter(|node| cluster.node(*node).is_some_and(|node| node.membership() != Membership::Active))
+    {
+        return Err(Status::failed_precondition(format!(
+            "node {node} is leaving the cluster; choose another"
+        )));
     }
     if let Some(node) = goal.gainer()
         && cluster.wait_for(ELECTION_HOLD, || cluster.is_up(node).then_some(())).await.is_none()

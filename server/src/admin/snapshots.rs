@@ -15,7 +15,7 @@ use tonic::Status;
 use super::Reporter;
 use crate::cluster::SILENCE;
 use crate::node::Node;
-use crate::peers::{Lane, ask_leader, at_leader};
+use crate::peers::{Lane, current_descriptor};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const FAILURES_TOLERATED: usize = 8;
@@ -95,7 +95,7 @@ impl CopyWatch {
 }
 
 pub(super) async fn compact(node: &Node, range: RangeId, reporter: &Reporter) -> Result<(), Status> {
-    let descriptor = at_leader(node, range, |leader| ask_leader(node, leader, range, None)).await?;
+    let descriptor = current_descriptor(node, range).await?;
     let compact_on = |holder| async move {
         let request = CompactRequest { caller: Some(node.peers.caller(holder)), range: range.0 };
         let outcome = if holder == node.id {

@@ -1,54 +1,13 @@
 //! The cluster as operators and our own client see it.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use flotilla_placement::RangeEntry;
-use flotilla_proto::admin::{
-    ClusterStatus, LocateRequest, Location, NodeAddress, NodeStatus, RangeInfo, RangeList,
-};
+use flotilla_proto::admin::{LocateRequest, Location, NodeAddress, RangeInfo, RangeList};
 use flotilla_proto::storage::NodeRecord;
-use flotilla_proto::{Member, NodeId, Table, memcomparable};
+use flotilla_proto::{Member, Table, memcomparable};
 use tonic::Status;
 
 use crate::cluster::{Cluster, ELECTION_HOLD};
-
-pub(super) fn status(cluster: &Cluster) -> ClusterStatus {
-    let node_status = |node: &NodeRecord| NodeStatus {
-        id: node.id,
-        address: node.address.clone(),
-        raw_address: node.raw_address.clone(),
-        zone: node.zone.clone(),
-        state: if cluster.is_up(NodeId(node.id)) { "up" } else { "down" }.into(),
-        replicas: 0,
-        leaders: 0,
-    };
-    let mut nodes: BTreeMap<_, _> =
-        cluster.record().nodes.iter().map(|node| (NodeId(node.id), node_status(node))).collect();
-    let (wanted, directory) = (cluster.settings().replicas as usize, cluster.directory());
-    // Keys that no known range covers belong to at least one range, none of whose replicas is in reach.
-    let (mut under_replicated, mut unavailable) = (0, directory.gaps() as u64);
-    let ranges = directory.iter().len() as u64 + unavailable;
-    for range in directory.iter() {
-        for member in &range.descriptor.members {
-            nodes.entry(member.node).and_modify(|node| node.replicas += 1);
-        }
-        match cluster.live_leader(range) {
-            Some(leader) => drop(nodes.entry(leader.node).and_modify(|node| node.leaders += 1)),
-            None => unavailable += 1,
-        }
-        under_replicated +=
-            u64::from(range.descriptor.voters().filter(|voter| cluster.is_up(voter.node)).count() < wanted);
-    }
-    ClusterStatus {
-        cluster_id: cluster.id,
-        nodes: nodes.into_values().collect(),
-        ranges,
-        under_replicated,
-        unavailable,
-        ..Default::default()
-    }
-}
 
 pub(super) async fn ranges(cluster: &Cluster) -> RangeList {
     cluster.wait_for(ELECTION_HOLD, || (cluster.directory().gaps() == 0).then_some(())).await;

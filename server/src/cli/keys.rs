@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 
 use super::escape;
 
-#[derive(Args, Clone, Copy)]
+#[derive(Args, Clone, Copy, Default)]
 pub struct KeyForm {
     /// Read and show keys as hex; values stay as they are
     #[arg(long)]

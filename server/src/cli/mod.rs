@@ -5,6 +5,7 @@ mod dev;
 mod escape;
 mod init;
 mod keys;
+mod node;
 mod options;
 mod output;
 mod progress;
@@ -47,11 +48,14 @@ enum Command {
     Delete(data::Delete),
     /// Print keys and their values in key order
     Scan(scan::Scan),
-    /// Show the nodes and the health of the ranges
+    /// Say whether the cluster is healthy, and what it is moving
     Status,
-    /// List, split and move ranges
+    /// List, split, merge and move ranges
     #[command(subcommand)]
     Range(range::Command),
+    /// Drain or decommission a node
+    #[command(subcommand)]
+    Node(node::Command),
     /// Show the ranges that are being copied between nodes
     #[command(subcommand)]
     Snapshot(snapshot::Command),
@@ -74,6 +78,7 @@ impl Cli {
             Command::Status => status::run(common).await,
             Command::Range(command) => command.run(common).await,
             Command::Snapshot(command) => command.run(common).await,
+            Command::Node(command) => command.run(common).await,
             Command::Setting(command) => command.run(common).await,
         }
     }

@@ -2,10 +2,11 @@
 
 use std::ffi::OsString;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use flotilla_client::{NodeId, RangeId, Table};
 use flotilla_proto::admin::RangeInfo;
+use flotilla_proto::limits::LAST_RAW_BOUND;
 use flotilla_proto::units::rounded_size;
 use serde::Serialize;
 use serde_json::json;
@@ -35,6 +36,8 @@ pub enum Command {
         #[command(flatten)]
         form: KeyForm,
     },
+    /// Join a range with the next one, or with the one before if it is the last
+    Merge { range: u64 },
     /// Compact a range on all its replicas, which frees space and makes it cheap to move
     Compact { range: u64 },
     /// Send a range to a node, and make it a voter there once it has caught up
@@ -62,6 +65,13 @@ impl Command {
                 let ranges = admin.split(table, keys).await?;
                 drop(indicator);
                 print_ranges(common, &ranges, form)
+            }
+            Self::Merge { range } => {
+                let indicator = Indicator::new("merging");
+                let (left, right) = neighbours(&admin.ranges().await?, range)?;
+                let merged = admin.merge(left, right).await?;
+                drop(indicator);
+                print_ranges(common, &[merged], KeyForm::default())
             }
             Self::Compact { range } => {
                 let indicator = Indicator::new("compacting");
@@ -106,6 +116,17 @@ impl Command {
             }
         }
     }
+}
+
+fn neighbours(ranges: &[RangeInfo], id: u64) -> Result<(RangeId, RangeId)> {
+    ensure!(ranges.iter().any(|range| range.id == id), "there is no range {id}; see `flotilla range list`");
+    let may_go = |bound: &RangeInfo| {
+        !bound.start.is_empty() && (bound.table(), &*bound.start) != (Table::Raw, LAST_RAW_BOUND)
+    };
+    let pair =
+        ranges.array_windows().rfind(|[left, right]| [left.id, right.id].contains(&id) && may_go(right));
+    pair.map(|[left, right]| (RangeId(left.id), RangeId(right.id)))
+        .with_context(|| format!("range {id} has no neighbour that it can be merged with"))
 }
 
 fn splittable_table(text: &str) -> Result<Table, String> {

@@ -1,12 +1,15 @@
 //! `flotilla status`.
 
 use anyhow::Result;
-use flotilla_proto::admin::{ClusterStatus, NodeStatus};
+use flotilla_proto::admin::{ClusterStatus, Move, NodeStatus};
+use flotilla_proto::units::rounded_size;
 use serde::Serialize;
 
 use super::escape;
 use super::options::Common;
 use super::output::{columns, count};
+
+const MOVES_SHOWN: usize = 10;
 
 #[derive(Serialize)]
 struct StatusJson<'a> {
@@ -16,6 +19,9 @@ struct StatusJson<'a> {
     ranges: u64,
     under_replicated: u64,
     unavailable: u64,
+    healthy: bool,
+    remarks: &'a [String],
+    moves: Vec<serde_json::Value>,
 }
 
 #[derive(Serialize)]
@@ -27,6 +33,7 @@ struct NodeJson<'a> {
     state: &'a str,
     replicas: u64,
     leaders: u64,
+    bytes: u64,
 }
 
 pub async fn run(common: &Common) -> Result<()> {
@@ -37,13 +44,25 @@ pub async fn run(common: &Common) -> Result<()> {
         ranges: status.ranges,
         under_replicated: status.under_replicated,
         unavailable: status.unavailable,
+        healthy: status.healthy,
+        remarks: &status.remarks,
+        moves: status.moves.iter().map(move_json).collect(),
     };
     common.print(&json, &text(&status))
 }
 
 fn node_json(node: &NodeStatus) -> NodeJson<'_> {
-    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders } = node;
-    NodeJson { id: *id, address, raw_address, zone, state, replicas: *replicas, leaders: *leaders }
+    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders, bytes } = node;
+    NodeJson {
+        id: *id,
+        address,
+        raw_address,
+        zone,
+        state,
+        replicas: *replicas,
+        leaders: *leaders,
+        bytes: *bytes,
+    }
 }
 
 fn text(status: &ClusterStatus) -> String {
@@ -56,14 +75,42 @@ fn text(status: &ClusterStatus) -> String {
             escape::bytes(&node.state),
             node.replicas.to_string(),
             node.leaders.to_string(),
+            rounded_size(node.bytes),
         ]
     };
-    let headings = ["NODE", "ADDRESS", "RAW ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADERS"];
-    format!(
-        "{}\n\n{}: {} under-replicated, {} unavailable",
-        columns(headings, status.nodes.iter().map(row)),
-        count(status.ranges, "range"),
-        status.under_replicated,
-        status.unavailable,
-    )
+    let headings = ["NODE", "ADDRESS", "RAW ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADERS", "SIZE"];
+    let verdict = match (status.healthy, status.unavailable) {
+        (true, _) => "The cluster is healthy.",
+        (false, 0) => "The cluster serves all its keys, but is not healthy.",
+        (false, _) => "The cluster cannot serve some of its keys.",
+    };
+    let (ranges, ClusterStatus { under_replicated, unavailable, .. }) =
+        (count(status.ranges, "range"), status);
+    let mut lines = vec![columns(headings, status.nodes.iter().map(row)), String::new()];
+    lines.push(format!("{verdict} {ranges}: {under_replicated} under-replicated, {unavailable} unavailable"));
+    lines.extend(status.remarks.iter().map(escape::bytes));
+    lines.extend(status.moves.iter().take(MOVES_SHOWN).map(|going| escape::bytes(move_text(going))));
+    match status.moves.len() {
+        0 => lines.push("Nothing is moving.".into()),
+        moves if moves > MOVES_SHOWN => lines.push(format!("And {} more under way.", moves - MOVES_SHOWN)),
+        _ => {}
+    }
+    lines.join("\n")
+}
+
+fn move_text(Move { range, kind, from_node: from, to_node: to, reason }: &Move) -> String {
+    let what = match kind.as_str() {
+        "add" => format!("Adding a replica of range {range} on node {to}"),
+        "remove" => format!("Removing the replica of range {range} on node {from}"),
+        "move" => format!("Moving range {range} from node {from} to node {to}"),
+        "lead" => format!("Handing the lead of range {range} to node {to}"),
+        "merge" => format!("Merging range {range} with the next"),
+        _ => format!("Changing range {range}"),
+    };
+    format!("{what}, because {reason}.")
+}
+
+fn move_json(going: &Move) -> serde_json::Value {
+    let node = |id: u64| (id != 0).then_some(id);
+    serde_json::json!({"range": going.range, "kind": going.kind, "from": node(going.from_node), "to": node(going.to_node), "reason": going.reason})
 }

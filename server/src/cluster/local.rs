@@ -2,7 +2,7 @@
 //!
 //! Only the latest report of each replica is kept, so a slow listener costs no memory.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use flotilla_placement::Report;
@@ -15,6 +15,8 @@ use tokio::sync::watch;
 pub(crate) struct LocalReports {
     journal: Mutex<Journal>,
     changes: watch::Sender<()>,
+    /// Ranges led here that may have changed in size since they were last measured.
+    active: Mutex<BTreeSet<RangeId>>,
 }
 
 #[derive(Default)]
@@ -46,9 +48,10 @@ impl LocalReports {
         let mut journal = self.journal.lock();
         let mut reports = Vec::new();
         for (range, standing) in standings {
-            let bytes = journal.remove(range).map_or(0, |old| old.bytes);
+            journal.remove(range);
             if let Some(Standing { descriptor, term, leading, .. }) = standing {
-                let report = Report { descriptor, term, leading, bytes };
+                self.note_active(leading.then_some(range));
+                let report = Report { descriptor, term, leading, bytes: 0, is_busy: false };
                 journal.push(report.clone());
                 reports.push(report);
             }
@@ -57,16 +60,32 @@ impl LocalReports {
         self.changes.send_replace(());
     }
 
-    pub(super) fn resize(&self, range: RangeId, bytes: u64, file: impl FnOnce(&[Report])) {
+    pub(super) fn measure(&self, range: RangeId, bytes: u64, is_busy: bool, file: impl FnOnce(&[Report])) {
         let mut journal = self.journal.lock();
         let current = journal.serials.get(&range).and_then(|serial| journal.by_serial.get(serial));
-        let Some(report) = current.filter(|old| old.bytes.abs_diff(bytes) > old.bytes / 100).cloned() else {
+        let Some(report) = current
+            .filter(|old| old.bytes.abs_diff(bytes) > old.bytes / 100 || old.is_busy != is_busy)
+            .cloned()
+        else {
             return;
         };
-        let report = Report { bytes, ..report };
+        let report = Report { bytes, is_busy, ..report };
         journal.remove(range);
         journal.push(report.clone());
         file(&[report]);
+        self.changes.send_replace(());
+    }
+
+    pub fn note_active(&self, ranges: impl IntoIterator<Item = RangeId>) {
+        self.active.lock().extend(ranges);
+    }
+
+    pub fn take_active(&self) -> BTreeSet<RangeId> {
+        std::mem::take(&mut self.active.lock())
+    }
+
+    /// Has the next report go out now, for news about the node itself.
+    pub(super) fn announce(&self) {
         self.changes.send_replace(());
     }
 

@@ -1,9 +1,11 @@
 //! This node's view of the cluster. Every node has one, so any node can answer any client.
 
+mod liveness;
 mod local;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use flotilla_placement::{Directory, RangeEntry, Report, Settings};
@@ -13,6 +15,8 @@ use flotilla_raftstore::Standing;
 use parking_lot::{RwLock, RwLockReadGuard};
 use tokio::sync::watch;
 
+pub(crate) use self::liveness::Condition;
+use self::liveness::Contact;
 pub(crate) use self::local::LocalReports;
 
 /// A node whose reports stop for this long counts as down. One whose connection breaks does at once.
@@ -21,7 +25,6 @@ pub(crate) const SILENCE: Duration = Duration::from_secs(3);
 pub(crate) const ELECTION_HOLD: Duration = Duration::from_millis(1700);
 /// Waiters look again this often, as a node can fall silent without any event.
 const RECHECK: Duration = Duration::from_millis(50);
-const MAX_CONTACTS: usize = 20_000;
 
 pub(crate) struct Cluster {
     pub id: u64,
@@ -31,16 +34,8 @@ pub(crate) struct Cluster {
     directory: RwLock<Directory>,
     contacts: RwLock<HashMap<NodeId, Contact>>,
     changes: watch::Sender<()>,
-}
-
-#[derive(Default)]
-struct Contact {
-    heard_at: Option<Instant>,
-    /// How many it had queued or was sending.
-    snapshots: usize,
-    /// Where the node last said it was. A node that has moved cannot always update the record
-    /// first, because the system range may need its vote.
-    address: Option<String>,
+    draining: AtomicBool,
+    started: Instant,
 }
 
 impl Cluster {
@@ -53,6 +48,8 @@ impl Cluster {
             directory: RwLock::default(),
             contacts: RwLock::default(),
             changes: watch::Sender::new(()),
+            draining: AtomicBool::new(false),
+            started: Instant::now(),
         }
     }
 
@@ -85,51 +82,6 @@ impl Cluster {
         self.record.borrow().nodes.iter().find(|node| node.id == id.0).cloned()
     }
 
-    /// The other nodes that this one knows of.
-    pub fn others(&self) -> BTreeSet<NodeId> {
-        let (record, contacts) = (self.record(), self.contacts.read());
-        let listed = record.nodes.iter().map(|node| NodeId(node.id));
-        listed.chain(contacts.keys().copied()).filter(|node| *node != self.me).collect()
-    }
-
-    pub fn address_of(&self, node: NodeId) -> Option<String> {
-        let announced = self.contacts.read().get(&node).and_then(|contact| contact.address.clone());
-        announced.or_else(|| Some(self.node(node)?.address))
-    }
-
-    pub fn note_address(&self, node: NodeId, address: String) {
-        let mut contacts = self.contacts.write();
-        if contacts.len() < MAX_CONTACTS || contacts.contains_key(&node) {
-            contacts.entry(node).or_default().address = Some(address);
-        }
-        drop(contacts);
-        self.record.send_modify(|_| {});
-    }
-
-    pub fn is_up(&self, node: NodeId) -> bool {
-        let heard_at = || self.contacts.read().get(&node)?.heard_at;
-        node == self.me || heard_at().is_some_and(|at| at.elapsed() < SILENCE)
-    }
-
-    pub fn snapshots_of(&self, node: NodeId) -> usize {
-        self.contacts.read().get(&node).map_or(0, |contact| contact.snapshots)
-    }
-
-    pub fn hear(&self, node: NodeId, reports: &[Report], snapshots: usize) {
-        let was_up = self.is_up(node);
-        let mut contacts = self.contacts.write();
-        let contact = contacts.entry(node).or_default();
-        (contact.heard_at, contact.snapshots) = (Some(Instant::now()), snapshots);
-        drop(contacts);
-        if !was_up || !reports.is_empty() {
-            self.file(node, reports);
-        }
-    }
-
-    pub fn lose_contact(&self, node: NodeId) {
-        self.contacts.write().entry(node).or_default().heard_at = None;
-    }
-
     /// Not to be held across an `await`.
     pub fn directory(&self) -> RwLockReadGuard<'_, Directory> {
         self.directory.read()
@@ -145,11 +97,12 @@ impl Cluster {
         self.local.update(standings, |reports| self.file(self.me, reports));
     }
 
-    pub fn report_size(&self, range: RangeId, bytes: u64) {
-        self.local.resize(range, bytes, |reports| self.file(self.me, reports));
+    pub fn report_load(&self, range: RangeId, bytes: u64, is_busy: bool) {
+        // Zero is for a range that has not been measured.
+        self.local.measure(range, bytes.max(1), is_busy, |reports| self.file(self.me, reports));
     }
 
-    fn file(&self, from: NodeId, reports: &[Report]) {
+    pub fn file(&self, from: NodeId, reports: &[Report]) {
         let mut directory = self.directory.write();
         reports.iter().for_each(|report| directory.report(from, report));
         drop(directory);

@@ -4,20 +4,24 @@
 //! the inbox budget, clients' requests by admission, and jobs by the number of replicas.
 
 mod handle;
+mod pulse;
 mod workers;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
+use bytes::Bytes;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use flotilla_engine::Engine;
+use flotilla_proto::RangeId;
 use flotilla_raftstore::{Config, Envelope, Input, Job, Recovered, Store, Time, Work};
 use flotilla_snapshot::Folders;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::OwnedSemaphorePermit;
 
 pub(crate) use self::handle::StoreHandle;
+pub(crate) use self::pulse::Pulse;
 use self::workers::Workers;
 use crate::cluster::Cluster;
 use crate::metrics::Metrics;
@@ -44,6 +48,7 @@ pub(crate) struct Surroundings {
     pub peers: Arc<Peers>,
     pub transfers: Transfers,
     pub metrics: Arc<Metrics>,
+    pub pulse: Arc<Pulse>,
     pub fatal: Fatal,
 }
 
@@ -130,8 +135,10 @@ impl Driver {
     }
 
     fn dispatch(&mut self, work: Work) {
-        let Surroundings { cluster, peers, transfers, .. } = &mut self.surroundings;
-        peers.send(work.messages);
+        let Surroundings { cluster, peers, transfers, pulse, .. } = &self.surroundings;
+        if !work.messages.is_empty() && !pulse.has_stopped() {
+            peers.send(work.messages);
+        }
         self.workers.write(work.log, work.data);
         for job in work.jobs {
             match job {
@@ -146,10 +153,27 @@ impl Driver {
             let standing = |range| (range, self.handle.gate(range).map(|gate| gate.standing()));
             cluster.report_standings(work.changed.into_iter().map(standing));
         }
-        for range in work.adrift {
-            if let Some(entry) = cluster.directory().get(range) {
-                self.handle.submit(Input::Hearsay(entry.descriptor.clone()));
-            }
+        if !work.active.is_empty() {
+            cluster.local.note_active(work.active);
         }
+        work.adrift.into_iter().for_each(|(range, first_key)| self.pass_on_hearsay(range, first_key));
+    }
+
+    fn pass_on_hearsay(&self, range: RangeId, first_key: Option<Bytes>) {
+        let cluster = &self.surroundings.cluster;
+        let known = {
+            let directory = cluster.directory();
+            directory
+                .get(range)
+                .or_else(|| directory.locate(&first_key?))
+                .map(|entry| entry.descriptor.clone())
+        };
+        self.handle.submit(match known {
+            Some(known) => Input::Hearsay { range, known },
+            None => Input::Enquire {
+                range,
+                nodes: cluster.others().into_iter().filter(|node| cluster.is_up(*node)).collect(),
+            },
+        });
     }
 }

@@ -10,7 +10,8 @@ use flotilla_engine::{Disk, Engine};
 use flotilla_raftstore::{Completion, DataWrite, DiskJob, Input, LogWrite};
 use flotilla_snapshot::Folders;
 
-use super::{Fatal, StoreHandle, Surroundings};
+use super::pulse::BEAT;
+use super::{Fatal, Pulse, StoreHandle, Surroundings};
 use crate::metrics::Metrics;
 use crate::peers::Peers;
 
@@ -35,6 +36,7 @@ struct Worker {
     peers: Arc<Peers>,
     metrics: Arc<Metrics>,
     store: StoreHandle,
+    pulse: Arc<Pulse>,
     fatal: Fatal,
 }
 
@@ -46,6 +48,7 @@ impl Workers {
             peers: surroundings.peers.clone(),
             metrics: surroundings.metrics.clone(),
             store: store.clone(),
+            pulse: surroundings.pulse.clone(),
             fatal: surroundings.fatal.clone(),
         };
         let ((log, log_queue), (data, data_queue), (stops_purging, purging)) =
@@ -80,7 +83,7 @@ impl Workers {
     pub fn run(&self, job: DiskJob) {
         let queue = match job {
             DiskJob::Fetch { .. } => &self.fetches,
-            DiskJob::Flush(_) | DiskJob::Discard(..) => &self.flushes,
+            DiskJob::Flush(_) | DiskJob::Bury(_) | DiskJob::Discard(..) => &self.flushes,
             DiskJob::Install(_) | DiskJob::Remove { .. } => &self.spans,
         };
         let _ = queue.send(job);
@@ -113,20 +116,27 @@ impl Worker {
 
     /// Rounds that queue up during one sync share the next.
     fn write_log(&self, queue: &Receiver<LogWrite>) -> flotilla_engine::Result<()> {
-        for mut write in queue {
+        loop {
+            let mut write = match queue.recv_timeout(BEAT) {
+                Ok(write) => write,
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                Err(RecvTimeoutError::Timeout) => {
+                    self.pulse.around(|| self.engine.log.probe_disk())?;
+                    continue;
+                }
+            };
             for later in queue.try_iter().take(queue.len()) {
                 write.ops.extend(later.ops);
                 write.then_send.extend(later.then_send);
                 (write.round, write.sync) = (later.round, write.sync || later.sync);
             }
             let timer = write.sync.then(|| self.metrics.log_sync_seconds.start_timer());
-            self.engine.write_log(&write.ops, write.sync)?;
+            self.pulse.around(|| self.engine.write_log(&write.ops, write.sync))?;
             drop(timer);
             // First, so that the store knows of the sync before any answer to these messages.
             self.store.submit(Input::Done(Completion::LogWritten(write.round)));
             self.peers.send(write.then_send);
         }
-        Ok(())
     }
 
     fn write_data(&self, queue: &Receiver<DataWrite>) -> flotilla_engine::Result<()> {

@@ -45,6 +45,7 @@ impl Node {
     ) -> Result<(Option<Found>, Permit), Failure> {
         let permit = self.read_permit(route.range).await?;
         route.check(permit.descriptor(), [key])?;
+        self.load.note(route.range, key);
         let stored = self.engine.data.get(key);
         confirm(&permit)?;
         Ok((live_value(stored?)?, permit))
@@ -69,7 +70,7 @@ impl Node {
 
     pub async fn raw_scan(&self, route: Route, scan: Scan) -> Result<Vec<Pair>, Failure> {
         check_count(scan.spans.len())?;
-        let scan = Arc::new(scan);
+        let (first, scan) = (scan.spans.first().map(|span| span.start.clone()), Arc::new(scan));
         let read = move |data: &Data, range: &Span| {
             let mut reply = PairList::default();
             for span in &scan.spans {
@@ -77,7 +78,9 @@ impl Node {
             }
             Ok(reply.pairs)
         };
-        self.bulk_read(route, &[], read).await
+        let pairs = self.bulk_read(route, &[], read).await?;
+        first.inspect(|key| self.load.note(route.range, key));
+        Ok(pairs)
     }
 
     async fn bulk_read(
@@ -89,6 +92,7 @@ impl Node {
         let attempt = || async {
             let permit = self.read_permit(route.range).await?;
             route.check(permit.descriptor(), keys)?;
+            fastrand::choice(keys).inspect(|key| self.load.note(route.range, key));
             let turn = self.guards.bulk_reads.clone().acquire_owned().await;
             let (engine, range, read) = (self.engine.clone(), permit.descriptor().clone(), read.clone());
             let pairs = tokio::task::spawn_blocking(move || {

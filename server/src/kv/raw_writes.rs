@@ -11,7 +11,7 @@ use flotilla_proto::Span;
 use flotilla_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
 use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::mutation::Action;
-use flotilla_raftstore::{Command, Proposal, Refusal};
+use flotilla_raftstore::{Command, Input, Proposal, Refusal};
 
 use super::raw_reads::check_count;
 use super::{Failure, Route, stored_raw_key, too_large};
@@ -110,9 +110,12 @@ impl Node {
         let attempt = || async {
             let standing = self.standing(route.range)?;
             if !standing.leading {
+                // It may be asleep, and the client may be here because the leader is out of reach.
+                self.store.submit(Input::Wake(route.range));
                 return Err(Refusal::NotLeader(standing.leader).into());
             }
             route.check(&standing.descriptor, mutations.iter().map(|mutation| &mutation.key))?;
+            fastrand::choice(&mutations).inspect(|mutation| self.load.note(route.range, &mutation.key));
             let command = Command::write(route.bounds_version, mutations.clone())?;
             let _latches = self.guards.latch_shared(&slots).await;
             self.propose(|reply| Proposal::new(route.range, command, reply)).await

@@ -1,5 +1,5 @@
 //! Every node watches every other. The stream carries the other's replica reports and the newest
-//! cluster record it knows, and its mere flow shows that the node is up.
+//! cluster record it knows, and its mere flow shows that the node and its disk are up.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -9,13 +9,16 @@ use std::time::Duration;
 use flotilla_placement::Report;
 use flotilla_proto::NodeId;
 use flotilla_proto::peer::{NodeReport, WatchRequest};
+use flotilla_proto::storage::Membership;
+use flotilla_raftstore::Input;
 use futures::Stream;
 use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use super::{Lane, Peers};
-use crate::cluster::SILENCE;
+use super::Lane;
+use crate::cluster::{Condition, SILENCE};
 use crate::node::Node;
+use crate::placement::Moves;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(500);
@@ -34,6 +37,9 @@ pub(super) fn reports(node: Arc<Node>) -> impl Stream<Item = Result<NodeReport, 
                 };
                 let _ = timeout(HEARTBEAT, news).await;
             }
+            while node.pulse.has_stopped() {
+                tokio::time::sleep(HEARTBEAT).await;
+            }
             let replicas: Vec<_> =
                 cluster.local.since(&mut seen, REPORTS_PER_MESSAGE).iter().map(Report::to_wire).collect();
             if replicas.len() == REPORTS_PER_MESSAGE {
@@ -44,17 +50,20 @@ pub(super) fn reports(node: Arc<Node>) -> impl Stream<Item = Result<NodeReport, 
                 replicas,
                 cluster: (record.revision != sent_revision).then(|| (*record).clone()),
                 snapshots: node.snapshot_sender.load() as u32,
+                draining: cluster.is_draining(node.id),
+                nearly_full: node.is_nearly_full(),
+                moves: node.moves.to_wire(),
             };
             Some((Ok(report), (changes, records, seen, record.revision)))
         }
     })
 }
 
-pub(crate) async fn watch_all(peers: Arc<Peers>, own_address: String) {
-    let (mut watched, mut records) = (BTreeSet::new(), peers.cluster.watch_record());
+pub(crate) async fn watch_all(node: Arc<Node>, own_address: String) {
+    let (mut watched, mut records) = (BTreeSet::new(), node.cluster.watch_record());
     loop {
-        for node in peers.cluster.others().into_iter().filter(|node| watched.insert(*node)) {
-            tokio::spawn(keep_watching(peers.clone(), node, own_address.clone()));
+        for other in node.cluster.others().into_iter().filter(|other| watched.insert(*other)) {
+            tokio::spawn(keep_watching(node.clone(), other, own_address.clone()));
         }
         if records.changed().await.is_err() {
             return;
@@ -62,43 +71,67 @@ pub(crate) async fn watch_all(peers: Arc<Peers>, own_address: String) {
     }
 }
 
-async fn keep_watching(peers: Arc<Peers>, node: NodeId, own_address: String) {
-    let (mut records, mut last_code) = (peers.cluster.watch_record(), Code::Ok);
+async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String) {
+    let (mut records, mut last_code) = (node.cluster.watch_record(), Code::Ok);
     loop {
         let mut was_up = false;
-        let Err(status) = watch(&peers, node, &own_address, &mut was_up).await;
-        peers.cluster.lose_contact(node);
+        let Err(status) = watch(&node, other, &own_address, &mut was_up).await;
+        node.cluster.lose_contact(other);
+        node.store.submit(Input::Liveness { node: other, is_up: false });
         let is_new_refusal = std::mem::replace(&mut last_code, status.code()) != status.code()
             && status.code() == Code::PermissionDenied;
         if was_up || is_new_refusal {
-            tracing::warn!(%node, "no contact: {}", status.message());
+            tracing::warn!(node = %other, "no contact: {}", status.message());
         }
+        let has_left =
+            node.cluster.node(other).is_some_and(|other| other.membership() == Membership::Decommissioned);
         // A node that comes back announces its address, which cuts this short.
-        let _ = timeout(RETRY, records.changed()).await;
+        let _ = timeout(if has_left { Duration::MAX } else { RETRY }, records.changed()).await;
     }
 }
 
 async fn watch(
-    peers: &Peers,
-    node: NodeId,
+    node: &Node,
+    other: NodeId,
     own_address: &str,
     was_up: &mut bool,
 ) -> Result<Infallible, Status> {
-    let silent = |_| Status::unavailable("the node is silent");
-    let request = WatchRequest { caller: Some(peers.caller(node)), address: own_address.to_owned() };
-    let mut stream = timeout(SILENCE, peers.client(node, Lane::Control)?.watch(request))
+    let (cluster, silent) = (&node.cluster, |_| Status::unavailable("the node is silent"));
+    let request = WatchRequest { caller: Some(node.peers.caller(other)), address: own_address.to_owned() };
+    let mut stream = timeout(SILENCE, node.peers.client(other, Lane::Control)?.watch(request))
         .await
         .map_err(silent)??
         .into_inner();
     while let Some(report) = timeout(SILENCE, stream.message()).await.map_err(silent)?? {
         let replicas = report.replicas.iter().map(Report::from_wire).collect::<Result<Vec<_>, _>>()?;
         if let Some(record) = report.cluster {
-            peers.cluster.adopt(record);
+            cluster.adopt(record);
         }
-        peers.cluster.hear(node, &replicas, report.snapshots as usize);
+        if !replicas.is_empty() {
+            cluster.file(other, &replicas);
+            wake_the_leaderless(node, &replicas);
+        }
+        let (snapshots, moves) = (report.snapshots as usize, Moves::from_wire(&report.moves));
+        cluster.hear(
+            other,
+            Condition { snapshots, is_draining: report.draining, is_nearly_full: report.nearly_full, moves },
+        );
         if !std::mem::replace(was_up, true) {
-            tracing::info!(%node, "in contact");
+            tracing::info!(node = %other, "in contact");
+            node.store.submit(Input::Liveness { node: other, is_up: true });
         }
     }
     Err(Status::unavailable("the node has stopped"))
+}
+
+/// A leader that has stepped down may be unable to tell its sleeping followers so itself.
+fn wake_the_leaderless(node: &Node, reports: &[Report]) {
+    let directory = node.cluster.directory();
+    let leaderless = reports
+        .iter()
+        .filter_map(|report| directory.get(report.descriptor.id))
+        .filter(|range| range.leader().is_none());
+    for range in leaderless.filter(|range| range.descriptor.member_on(node.id).is_some()) {
+        node.store.submit(Input::Wake(range.descriptor.id));
+    }
 }

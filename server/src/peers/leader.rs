@@ -58,6 +58,10 @@ where
     }
 }
 
+pub(crate) async fn current_descriptor(node: &Node, range: RangeId) -> Result<Arc<Descriptor>, Status> {
+    at_leader(node, range, |leader| ask_leader(node, leader, range, None)).await
+}
+
 /// Makes one attempt. With no action, it reads the range's descriptor as it now is.
 pub(crate) async fn ask_leader(
     node: &Node,

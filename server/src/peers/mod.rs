@@ -19,7 +19,7 @@ use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 pub(crate) use self::gossip::watch_all;
-pub(crate) use self::leader::{PATIENCE, ask_leader, at_leader, is_passing};
+pub(crate) use self::leader::{PATIENCE, ask_leader, at_leader, current_descriptor, is_passing};
 use self::outbox::Outboxes;
 pub(crate) use self::service::PeerService;
 pub(crate) use self::transfers::Transfers;

@@ -8,9 +8,9 @@ use flotilla_proto::peer::peer_server::Peer;
 use flotilla_proto::peer::snapshot_part::Part;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
-    Caller, Closed, CompactRequest, DelegateResponse, DropSnapshotRequest, JoinRequest, JoinResponse,
-    LeadRequest, LeadResponse, NodeReport, RaftBatch, SnapshotAnswer, SnapshotOffer, SnapshotOrder,
-    SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
+    Caller, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest, DrainResponse,
+    DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport, RaftBatch,
+    SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -21,7 +21,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{gossip, leader, transfers};
 use crate::host::Host;
 use crate::node::Node;
-use crate::system;
+use crate::{admin, placement, system};
 
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
@@ -119,6 +119,17 @@ impl Peer for PeerService {
         Ok(Response::new(SnapshotList {
             snapshots: self.admit(Some(request.into_inner()))?.0.snapshot_sender.list(),
         }))
+    }
+
+    async fn confirm_freeze(&self, request: Request<ConfirmFreezeRequest>) -> Answer<LeadResponse> {
+        let ConfirmFreezeRequest { caller, range } = request.into_inner();
+        let frozen = placement::confirm_freeze(self.admit(caller)?.0, range.unwrap_or_default()).await?;
+        Ok(Response::new(LeadResponse { descriptor: Some(frozen.to_wire()) }))
+    }
+
+    async fn drain(&self, request: Request<DrainRequest>) -> Answer<DrainResponse> {
+        let DrainRequest { caller, draining } = request.into_inner();
+        Ok(Response::new(admin::set_draining_here(self.admit(caller)?.0, draining).await))
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {

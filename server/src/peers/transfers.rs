@@ -61,7 +61,11 @@ impl Transfers {
         let cluster = &self.peers.cluster;
         let zone = |node| cluster.node(node).map(|node| node.zone);
         let rank = |node: &NodeId| {
-            let reported = if *node == cluster.me { self.sender.load() } else { cluster.snapshots_of(*node) };
+            let reported = if *node == cluster.me {
+                self.sender.load()
+            } else {
+                cluster.of_other(*node, |other| other.snapshots)
+            };
             (
                 zone(*node) != zone(order.to.node),
                 reported.max(running.assigned.get(node).copied().unwrap_or(0)),

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
+use flotilla_proto::STREAM_DRAINED;
 use flotilla_proto::tikv::tikvpb::batch_commands_request::request::Cmd as Ask;
 use flotilla_proto::tikv::tikvpb::batch_commands_response::Response;
 use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Reply;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsEmptyResponse, BatchCommandsRequest, BatchCommandsResponse};
-use futures::Stream;
+use futures::{FutureExt, Stream};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tonic::{Status, Streaming};
@@ -43,9 +44,20 @@ impl Port {
         batches: Streaming<BatchCommandsRequest>,
     ) -> impl Stream<Item = Result<BatchCommandsResponse, Status>> {
         let (finished, replies) = mpsc::channel(MAX_OUTSTANDING);
+        let mut closing = self.host.closing.subscribe();
         tokio::spawn(async move {
-            if let Err(status) = self.start_requests(&node, batches, &finished).await {
-                let _ = finished.send(Err(status)).await;
+            let status = tokio::select! {
+                biased;
+                () = closing.wait_for(|is_closing| *is_closing).map(drop) => Status::unavailable(STREAM_DRAINED),
+                ended = self.start_requests(&node, batches, &finished) => match ended {
+                    Ok(()) => return,
+                    Err(status) => status,
+                },
+            };
+            // All the room in the queue is free only when every request that started has been answered.
+            if let Ok(Some(slot)) = finished.reserve_many(MAX_OUTSTANDING).await.map(|mut slots| slots.next())
+            {
+                slot.send(Err(status));
             }
         });
         group(replies)

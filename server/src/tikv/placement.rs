@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use flotilla_placement::RangeEntry;
-use flotilla_proto::storage::NodeRecord;
+use flotilla_proto::storage::{Membership, NodeRecord};
 use flotilla_proto::tikv::metapb::{NodeState, Store, StoreLabel};
 use flotilla_proto::tikv::pdpb::pd_server::Pd;
 use flotilla_proto::tikv::pdpb::{
@@ -61,6 +61,10 @@ impl Port {
     }
 }
 
+fn is_in_service(node: &&NodeRecord) -> bool {
+    node.membership() != Membership::Decommissioned
+}
+
 fn header(cluster: &Cluster) -> Option<ResponseHeader> {
     Some(ResponseHeader { cluster_id: cluster.id, error: None })
 }
@@ -82,6 +86,7 @@ impl Pd for Port {
         let members = record
             .nodes
             .iter()
+            .filter(is_in_service)
             .map(|node| if node.id == cluster.me.0 { me.clone() } else { self.member(node) });
         let members = members.collect();
         Ok(Response::new(GetMembersResponse {
@@ -110,7 +115,8 @@ impl Pd for Port {
 
     async fn get_all_stores(&self, request: Request<GetAllStoresRequest>) -> Answer<GetAllStoresResponse> {
         let cluster = self.cluster(request.into_inner().header)?;
-        let stores = cluster.record().nodes.iter().map(|node| self.store(node)).collect();
+        let stores =
+            cluster.record().nodes.iter().filter(is_in_service).map(|node| self.store(node)).collect();
         Ok(Response::new(GetAllStoresResponse { header: header(cluster), stores }))
     }
 

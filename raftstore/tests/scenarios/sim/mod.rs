@@ -1,12 +1,13 @@
 //! A cluster that advances one millisecond at a time. The same seed gives the same run.
 
 mod disk;
+mod merges;
 mod network;
 mod node;
 mod requests;
 mod transfers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,6 +56,10 @@ pub struct Sim {
     nodes: Vec<Node>,
     leaders: BTreeMap<(RangeId, u64), NodeId>,
     last_range: u64,
+    /// Pairs of a node and another that it has been told is down.
+    out_of_contact: BTreeSet<(NodeId, NodeId)>,
+    /// Ranges that some node has been seen to merge away.
+    pub absorbed: BTreeSet<RangeId>,
 }
 
 impl Sim {
@@ -72,6 +77,8 @@ impl Sim {
             nodes: NODES.map(node).into(),
             leaders: BTreeMap::new(),
             last_range: RANGE.0,
+            out_of_contact: BTreeSet::new(),
+            absorbed: BTreeSet::new(),
         };
         let members = [N1, N2, N3].map(|node| Member { replica: ReplicaId(node.0), node, role: Role::Voter });
         let range = Descriptor {
@@ -104,6 +111,7 @@ impl Sim {
     pub fn start(&mut self, node: NodeId) {
         let (config, now) = (Config { seed: self.rng.u64(..), ..self.config.clone() }, self.now);
         self.node_mut(node).start(config, now);
+        self.out_of_contact.retain(|(watcher, _)| *watcher != node);
     }
 
     /// As in a power cut: whatever was not synced or flushed may be lost.
@@ -112,6 +120,7 @@ impl Sim {
         self.node_mut(node).process = None;
         self.node_mut(node).holds = Default::default();
         self.node(node).disk.crash(lucky);
+        self.report_liveness();
         self.transfers
             .iter_mut()
             .for_each(|transfer| transfer.is_cancelled |= transfer.order.leader.node == node);
@@ -162,6 +171,26 @@ impl Sim {
             }
         }
         self.advance_transfers();
+        if self.now.subsec_millis().is_multiple_of(100) {
+            self.report_liveness();
+        }
+    }
+
+    fn report_liveness(&mut self) {
+        for (watcher, node) in
+            NODES.into_iter().flat_map(|watcher| NODES.map(|node| (watcher, node))).filter(|(a, b)| a != b)
+        {
+            let holds = self.node(node).holds;
+            let is_up = self.is_up(node) && !holds.everything && !self.network.cut.contains(&(node, watcher));
+            let is_news = if is_up {
+                self.out_of_contact.remove(&(watcher, node))
+            } else {
+                self.out_of_contact.insert((watcher, node))
+            };
+            if is_news {
+                self.submit(watcher, Input::Liveness { node, is_up });
+            }
+        }
     }
 
     fn carry_out(&mut self, node: NodeId, output: Output) {
@@ -182,11 +211,30 @@ impl Sim {
                 Job::Disk(_) => unreachable!("a node runs its own disk jobs"),
             }
         }
-        for range in output.adrift {
-            let informants = NODES.into_iter().filter(|other| self.network.connects(node, *other));
-            if let Some(newest) = self.newest_descriptor(range, informants) {
-                self.submit(node, Input::Hearsay(newest));
-            }
+        let image = self.nodes[node.0 as usize - 1].disk.data.borrow();
+        self.absorbed.extend(image.states.values().filter_map(|state| state.descriptor.last_absorbed));
+        drop(image);
+        for (range, first_key) in output.adrift {
+            let informants: Vec<_> = NODES
+                .into_iter()
+                .filter(|other| self.is_up(*other) && self.network.connects(node, *other))
+                .collect();
+            let known = |range| self.newest_descriptor(range, informants.clone());
+            let live: Vec<_> = self.ranges().into_iter().filter_map(known).collect();
+            let holds_key =
+                |known: &&Arc<Descriptor>| first_key.as_ref().is_some_and(|key| known.span.contains(key));
+            let known = live
+                .iter()
+                .find(|known| known.id == range)
+                .or(live.iter().filter(holds_key).max_by_key(|known| known.bounds_version));
+            let others = informants.into_iter().filter(|other| *other != node).collect();
+            self.submit(
+                node,
+                known.map_or(Input::Enquire { range, nodes: others }, |known| Input::Hearsay {
+                    range,
+                    known: known.clone(),
+                }),
+            );
         }
     }
 
@@ -289,7 +337,7 @@ impl Sim {
     pub fn ranges(&self) -> Vec<RangeId> {
         (RANGE.0..=self.last_range)
             .map(RangeId)
-            .filter(|range| self.newest_descriptor(*range, NODES).is_some())
+            .filter(|range| !self.absorbed.contains(range) && self.newest_descriptor(*range, NODES).is_some())
             .collect()
     }
 

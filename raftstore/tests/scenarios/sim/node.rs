@@ -42,7 +42,7 @@ pub struct Process {
 pub struct Output {
     pub messages: Vec<Envelope>,
     pub transfers: Vec<Job>,
-    pub adrift: Vec<RangeId>,
+    pub adrift: Vec<(RangeId, Option<bytes::Bytes>)>,
 }
 
 impl Node {

@@ -49,6 +49,16 @@ impl Sim {
     fn begin(&mut self, node: NodeId, range: RangeId, kind: Kind) -> WriteAnswer {
         let bounds_version =
             self.standing(node, range).map_or(0, |standing| standing.descriptor.bounds_version);
+        self.begin_at(node, range, bounds_version, kind)
+    }
+
+    pub(super) fn begin_at(
+        &mut self,
+        node: NodeId,
+        range: RangeId,
+        bounds_version: u64,
+        kind: Kind,
+    ) -> WriteAnswer {
         let command = Command::from_wire(storage::Command { bounds_version, kind: Some(kind) }).unwrap();
         self.ask(node, |reply| Input::Propose(Proposal::new(range, command, reply)))
     }

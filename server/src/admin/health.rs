@@ -1,0 +1,136 @@
+//! How the cluster is doing, in figures and in words.
+
+use std::collections::BTreeMap;
+
+use flotilla_placement::{NodeState, NodeView};
+use flotilla_proto::NodeId;
+use flotilla_proto::admin::{ClusterStatus, NodeStatus};
+use flotilla_proto::storage::NodeRecord;
+use flotilla_proto::units::exact_duration;
+
+use crate::node::Node;
+use crate::placement::describe;
+
+const RANGES_NAMED: usize = 8;
+
+/// "range 7", "ranges 7, 8 and 9", or "ranges 7, 8 and 40 more".
+pub(super) fn name_ranges(ids: impl Iterator<Item = u64>, count: usize) -> String {
+    let mut names: Vec<_> = ids.take(RANGES_NAMED).map(|id| id.to_string()).collect();
+    if count > names.len() {
+        names.push(format!("{} more", count - names.len()));
+    }
+    match names.split_last() {
+        None => "no ranges".into(),
+        Some((only, [])) => format!("range {only}"),
+        Some((last, others)) => format!("ranges {} and {last}", others.join(", ")),
+    }
+}
+
+pub(super) fn status(node: &Node) -> ClusterStatus {
+    let (cluster, record, settings) = (&node.cluster, node.cluster.record(), node.cluster.settings());
+    let node_status = |record: &NodeRecord| NodeStatus {
+        id: record.id,
+        address: record.address.clone(),
+        raw_address: record.raw_address.clone(),
+        zone: record.zone.clone(),
+        state: cluster.node_state(record).name().into(),
+        ..NodeStatus::default()
+    };
+    let mut nodes: BTreeMap<_, _> =
+        record.nodes.iter().map(|record| (NodeId(record.id), node_status(record))).collect();
+    let (views, moves) = (node.node_views(), node.moves_everywhere());
+    let (directory, mut unled, mut short) = (cluster.directory(), Vec::new(), Vec::new());
+    for range in directory.iter() {
+        let (descriptor, leader) = (&range.descriptor, cluster.live_leader(range));
+        for member in &descriptor.members {
+            nodes.entry(member.node).and_modify(|node| {
+                (node.replicas, node.bytes) = (node.replicas + 1, node.bytes.saturating_add(range.bytes));
+                node.leaders += u64::from(leader == Some(*member));
+            });
+        }
+        let voters_up = descriptor.voters().filter(|voter| cluster.is_up(voter.node)).count();
+        unled.extend(
+            (leader.is_none() || voters_up <= descriptor.voters().count() / 2).then_some(descriptor.id.0),
+        );
+        short.extend((voters_up < settings.replicas as usize).then_some(descriptor.id.0));
+    }
+    // Keys that no known range covers belong to at least one range, none of whose replicas is in reach.
+    let (ranges, unknown) = (directory.iter().len(), directory.gaps());
+    drop(directory);
+
+    let mut remarks = Vec::new();
+    if unknown > 0 {
+        remarks.push("Some keys are unavailable: no replica of their ranges is in reach.".to_owned());
+    }
+    if !unled.is_empty() {
+        remarks.push(format!(
+            "No leader serves {}. Each needs a majority of its voters up.",
+            name_ranges(unled.iter().copied(), unled.len())
+        ));
+    }
+    if !short.is_empty() {
+        let is_hopeless =
+            (views.iter().filter(|view| view.state.keeps_replicas()).count() as u64) < settings.replicas;
+        let advice = if is_hopeless { " There are too few nodes to mend that: add one." } else { "" };
+        remarks.push(format!(
+            "Fewer than {} voters are up in {}.{advice}",
+            settings.replicas,
+            name_ranges(short.iter().copied(), short.len())
+        ));
+    }
+    remarks.extend(views.iter().filter_map(|view| {
+        remark_on(view, nodes.get(&view.id)?.replicas, &exact_duration(settings.dead_after))
+    }));
+    let is_missed = |view: &NodeView| {
+        !cluster.is_up(view.id) && nodes.get(&view.id).is_some_and(|node| node.replicas > 0)
+    };
+    ClusterStatus {
+        cluster_id: cluster.id,
+        healthy: unknown + unled.len() + short.len() == 0 && !views.iter().any(is_missed),
+        nodes: nodes.into_values().collect(),
+        ranges: (ranges + unknown) as u64,
+        under_replicated: short.len() as u64,
+        unavailable: (unled.len() + unknown) as u64,
+        moves: moves.iter().map(describe).collect(),
+        remarks,
+    }
+}
+
+fn remark_on(node: &NodeView, replicas: u64, dead_after: &str) -> Option<String> {
+    let id = node.id;
+    Some(match node.state {
+        NodeState::Down => format!(
+            "Node {id} is down. Its replicas are rebuilt elsewhere once it has been silent for {dead_after}."
+        ),
+        NodeState::Dead if replicas > 0 => {
+            format!("Node {id} is dead, and still listed for {replicas} replicas.")
+        }
+        NodeState::Dead => format!(
+            "Node {id} is dead and holds nothing. If it will not return, run `flotilla node decommission {id}`."
+        ),
+        NodeState::Decommissioning => {
+            format!("Node {id} is being decommissioned, with {replicas} replicas to go.")
+        }
+        NodeState::Draining => {
+            format!("Node {id} is draining, and takes no leadership until it restarts or is resumed.")
+        }
+        NodeState::Up if !node.has_room => {
+            format!("Node {id} has a nearly full disk, and is given no more replicas.")
+        }
+        NodeState::Up | NodeState::Decommissioned => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_named_as_in_a_sentence() {
+        assert_eq!(
+            [1, 3].map(|count| name_ranges(1..=count, count as usize)),
+            ["range 1", "ranges 1, 2 and 3"]
+        );
+        assert_eq!(name_ranges(1..=50, 50), "ranges 1, 2, 3, 4, 5, 6, 7, 8 and 42 more");
+    }
+}

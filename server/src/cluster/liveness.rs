@@ -1,0 +1,136 @@
+//! What is known of the other nodes: whether they are up, and what they last said of themselves.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use flotilla_placement::{Move, NodeState};
+use flotilla_proto::NodeId;
+use flotilla_proto::storage::{Membership, NodeRecord};
+
+use super::{Cluster, SILENCE};
+
+const MAX_CONTACTS: usize = 20_000;
+
+#[derive(Default)]
+pub(super) struct Contact {
+    heard_at: Option<Instant>,
+    is_connected: bool,
+    /// Where the node last said it was. A node that has moved cannot always update the record
+    /// first, because the system range may need its vote.
+    address: Option<String>,
+    condition: Condition,
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Condition {
+    /// How many it has queued or is sending.
+    pub snapshots: usize,
+    pub is_draining: bool,
+    pub is_nearly_full: bool,
+    pub moves: Vec<Move>,
+}
+
+impl Contact {
+    fn is_up(&self) -> bool {
+        self.is_connected && self.heard_at.is_some_and(|at| at.elapsed() < SILENCE)
+    }
+}
+
+impl Cluster {
+    /// The other nodes that this one knows of.
+    pub fn others(&self) -> BTreeSet<NodeId> {
+        let (record, contacts) = (self.record(), self.contacts.read());
+        let listed = record.nodes.iter().map(|node| NodeId(node.id));
+        listed.chain(contacts.keys().copied()).filter(|node| *node != self.me).collect()
+    }
+
+    pub fn address_of(&self, node: NodeId) -> Option<String> {
+        let announced = self.contacts.read().get(&node).and_then(|contact| contact.address.clone());
+        announced.or_else(|| Some(self.node(node)?.address))
+    }
+
+    pub fn note_address(&self, node: NodeId, address: String) {
+        let mut contacts = self.contacts.write();
+        if contacts.len() < MAX_CONTACTS || contacts.contains_key(&node) {
+            contacts.entry(node).or_default().address = Some(address);
+        }
+        drop(contacts);
+        self.record.send_modify(|_| {});
+    }
+
+    pub fn is_up(&self, node: NodeId) -> bool {
+        node == self.me || self.contacts.read().get(&node).is_some_and(Contact::is_up)
+    }
+
+    pub fn hear(&self, node: NodeId, condition: Condition) {
+        let mut contacts = self.contacts.write();
+        let contact = contacts.entry(node).or_default();
+        let is_news = !contact.is_up() || contact.condition.is_draining != condition.is_draining;
+        (contact.heard_at, contact.is_connected, contact.condition) = (Some(Instant::now()), true, condition);
+        drop(contacts);
+        if is_news {
+            self.changes.send_replace(());
+        }
+    }
+
+    pub fn lose_contact(&self, node: NodeId) {
+        let mut contacts = self.contacts.write();
+        let contact = contacts.entry(node).or_default();
+        (contact.is_connected, contact.condition) = (false, Condition::default());
+    }
+
+    pub fn of_other<T: Default>(&self, node: NodeId, read: impl FnOnce(&Condition) -> T) -> T {
+        self.contacts.read().get(&node).map(|contact| read(&contact.condition)).unwrap_or_default()
+    }
+
+    pub fn moves_of_others(&self) -> Vec<Move> {
+        let contacts = self.contacts.read();
+        contacts.values().flat_map(|contact| contact.condition.moves.iter().copied()).collect()
+    }
+
+    pub fn is_draining(&self, node: NodeId) -> bool {
+        if node == self.me {
+            self.draining.load(Ordering::Relaxed)
+        } else {
+            self.of_other(node, |other| other.is_draining)
+        }
+    }
+
+    pub fn set_draining(&self, is_draining: bool) {
+        if self.draining.swap(is_draining, Ordering::Relaxed) != is_draining {
+            self.local.announce();
+        }
+    }
+
+    /// Whether a later node is up at this one's address, as after a wiped disk.
+    pub fn is_replaced(&self, node: &NodeRecord) -> bool {
+        self.record()
+            .nodes
+            .iter()
+            .any(|other| other.id > node.id && other.address == node.address && self.is_up(NodeId(other.id)))
+    }
+
+    pub fn node_state(&self, node: &NodeRecord) -> NodeState {
+        let id = NodeId(node.id);
+        // This node cannot vouch for any silence from before its own start.
+        let silence = || {
+            self.contacts
+                .read()
+                .get(&id)
+                .and_then(|contact| contact.heard_at)
+                .unwrap_or(self.started)
+                .elapsed()
+        };
+        // A node that has only just been listed has had no time to be heard from.
+        let is_dead = || self.contacts.read().contains_key(&id) && silence() >= self.settings().dead_after;
+        match node.membership() {
+            Membership::Decommissioned => NodeState::Decommissioned,
+            _ if !self.is_up(id) && (is_dead() || self.is_replaced(node)) => NodeState::Dead,
+            Membership::Decommissioning => NodeState::Decommissioning,
+            Membership::Active if !self.is_up(id) => NodeState::Down,
+            Membership::Active if self.is_draining(id) => NodeState::Draining,
+            Membership::Active => NodeState::Up,
+        }
+    }
+}
