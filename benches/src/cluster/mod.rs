@@ -163,6 +163,7 @@ impl Cluster {
         self.set("balance", false).await?;
         self.set("range.merge", false).await?;
         self.set("range.split_size", "1024GiB").await?;
+        self.set("range.split_rate", 0).await?;
         self.set("node.dead_after", "24h").await
     }
 
