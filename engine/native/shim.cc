@@ -29,8 +29,8 @@ struct rocksdb_options_t {
   rocksdb::Options rep;
 };
 
-// The keys at which compaction ends a file. A firm one always does. Another does unless the file is
-// still small, so that many tiny ranges do not make as many tiny files.
+// The keys at which compaction ends a file. A firm one always does. Another does as soon as the file
+// is no longer small, so that many tiny ranges do not make as many tiny files.
 struct Bounds {
   using Keys = std::multiset<std::string, std::less<>>;
   std::mutex lock;
@@ -86,8 +86,25 @@ class Partitioner : public rocksdb::SstPartitioner {
   rocksdb::PartitionerResult ShouldPartition(const rocksdb::PartitionerRequest& request) override {
     const Slice& previous = *request.prev_user_key;
     const Slice& current = *request.current_user_key;
+    const bool is_firm = PassBounds(previous, current);
+    const bool is_due = is_shared_ && request.current_output_file_size >= kSmallFileBytes;
+    if (is_firm || (is_due && previous != current)) {
+      is_shared_ = false;
+      return rocksdb::kRequired;
+    }
+    return rocksdb::kNotRequired;
+  }
+
+  bool CanDoTrivialMove(const Slice& smallest, const Slice& largest) override {
+    const std::lock_guard guard(bounds_->lock);
+    return !Separates(bounds_->ranges, smallest, largest) && !Separates(bounds_->firm, smallest, largest);
+  }
+
+ private:
+  // Notes the bounds between two keys, and returns whether one is firm.
+  bool PassBounds(const Slice& previous, const Slice& current) {
     if (!next_bound_ || current.compare(*next_bound_) < 0) {
-      return rocksdb::kNotRequired;
+      return false;
     }
     const std::lock_guard guard(bounds_->lock);
     next_bound_.reset();
@@ -97,19 +114,13 @@ class Partitioner : public rocksdb::SstPartitioner {
         next_bound_ = *next;
       }
     }
-    const bool is_small = request.current_output_file_size < kSmallFileBytes;
-    const bool cut = Separates(bounds_->firm, previous, current) ||
-                     (!is_small && Separates(bounds_->ranges, previous, current));
-    return cut ? rocksdb::kRequired : rocksdb::kNotRequired;
+    is_shared_ = is_shared_ || Separates(bounds_->ranges, previous, current);
+    return Separates(bounds_->firm, previous, current);
   }
 
-  bool CanDoTrivialMove(const Slice& smallest, const Slice& largest) override {
-    const std::lock_guard guard(bounds_->lock);
-    return !Separates(bounds_->ranges, smallest, largest) && !Separates(bounds_->firm, smallest, largest);
-  }
-
- private:
   std::shared_ptr<Bounds> bounds_;
+  // The file has reached a range's bound. It cannot be linked if it goes on, so it ends at the first chance.
+  bool is_shared_ = false;
   // Keys below this one need no look at the bounds.
   std::optional<std::string> next_bound_ = "";
 };

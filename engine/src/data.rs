@@ -135,6 +135,11 @@ impl Data {
         native::approximate_size(&self.db, span)
     }
 
+    /// Changes options of the data family, by RocksDB's names for them, until the next start.
+    pub fn tune(&self, options: &[(&str, &str)]) -> Result<()> {
+        Ok(self.db.set_options(options)?)
+    }
+
     pub(crate) fn data_files(&self) -> Result<Vec<LiveFile>> {
         Ok(self.db.live_files()?.into_iter().filter(|file| file.column_family_name == DATA).collect())
     }

@@ -105,11 +105,12 @@ impl Data {
     /// On a busy node one compaction follows another, and most of them span all keys.
     fn between_compactions<T>(&self, act: impl FnOnce() -> T) -> Result<T> {
         let _alone = self.pausing_compactions.lock();
-        self.db.set_options(&[("disable_auto_compactions", "true")])?;
-        wait_while(COMPACTION_PATIENCE, || self.count(properties::NUM_RUNNING_COMPACTIONS) > 0);
-        let outcome = act();
-        self.db.set_options(&[("disable_auto_compactions", "false")])?;
-        Ok(outcome)
+        let outcome = self.tune(&[("disable_auto_compactions", "true")]).map(|()| {
+            wait_while(COMPACTION_PATIENCE, || self.count(properties::NUM_RUNNING_COMPACTIONS) > 0);
+            act()
+        });
+        // Also after a failure: an option takes effect even if RocksDB cannot write it down.
+        self.tune(&[("disable_auto_compactions", "false")]).and(outcome)
     }
 
     fn ingest_rewritten(&self, span: &Span, files: &[PathBuf]) -> Result<()> {

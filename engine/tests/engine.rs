@@ -44,6 +44,15 @@ fn the_flushed_index_ignores_what_is_only_in_memory() {
 }
 
 #[test]
+fn a_flush_that_only_the_keys_called_for_takes_the_applied_index_along() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    engine.write_data(&[puts("a"), state_at(10)]).unwrap();
+    engine.data.compact(&Table::Raw.whole());
+    assert_eq!(engine.flushed_index(RANGE).unwrap(), 10);
+}
+
+#[test]
 fn scans_respect_their_bounds_both_ways() {
     let dir = tempdir().unwrap();
     let engine = Engine::open(dir.path()).unwrap();
