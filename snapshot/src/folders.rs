@@ -21,6 +21,8 @@ use tokio::time::Instant;
 use crate::{CHUNK_BYTES, Manifest, Metrics, STALL, SnapshotId, Staging};
 
 const MAX_AWAITING_RESUMPTION: usize = 8;
+/// An empty file in a staging folder. A crash may come between an intent's end and the folder's.
+const INSTALLED_MARK: &str = "installed";
 
 pub(crate) type StagingKey = (RangeId, SnapshotId);
 
@@ -68,9 +70,14 @@ impl Folders {
         self.staged.lock().insert(key, None) != Some(None)
     }
 
-    /// Leaves a staging folder for a later attempt.
-    pub(crate) fn release(&self, key: StagingKey) {
-        self.staged.lock().insert(key, Some(Instant::now()));
+    /// Leaves a staging folder for a later attempt, unless that could gain nothing from it.
+    pub(crate) fn release(&self, key @ (range, id): StagingKey) {
+        let dir = self.incoming(key);
+        if file_path(&dir, 0).exists() && !dir.join(INSTALLED_MARK).exists() {
+            self.staged.lock().insert(key, Some(Instant::now()));
+        } else {
+            self.discard(range, id);
+        }
     }
 
     /// Deletes the idle staging folders that are too old, too many, or that `is_obsolete` picks.
@@ -117,6 +124,8 @@ impl Staging for Folders {
         let imported =
             self.engine.data.import(&manifest.state.descriptor.span, &paths(true), &paths(false))?;
         self.metrics.rewrites.inc_by(u64::from(imported == Imported::Rewritten));
+        // Without the mark, the folder would only last until it is too old.
+        let _ = File::create(self.incoming((manifest.range(), manifest.id)).join(INSTALLED_MARK));
         Ok(())
     }
 

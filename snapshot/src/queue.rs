@@ -57,10 +57,6 @@ impl Queue {
         let state = self.0.lock();
         state.running.len() + state.waiting.values().map(BTreeMap::len).sum::<usize>()
     }
-
-    pub fn has_waiters(&self) -> bool {
-        self.0.lock().waiting.values().any(|tickets| !tickets.is_empty())
-    }
 }
 
 impl State {

@@ -131,9 +131,12 @@ impl<J: Judge> Receiver<J> {
         self.judge.withdraw(range, id);
         let folders = self.folders.clone();
         match &outcome {
+            Ok(Some(Verdict::Installed)) => {
+                blocking(move || folders.prune(|(other, _)| other == range)).await
+            }
             // A node that is stopping may have recorded an intent that needs the files.
-            Ok(Some(Verdict::Installed) | None) => {}
-            Err(status) if status.code() == Code::Unavailable => folders.release(key),
+            Ok(None) => {}
+            Err(status) if status.code() == Code::Unavailable => blocking(move || folders.release(key)).await,
             _ => blocking(move || folders.discard(range, id)).await,
         }
         answer(outcome?)
@@ -161,7 +164,7 @@ impl<J: Judge> Receiver<J> {
         let _ = timeout(SILENCE, answers.send(Ok(accepted))).await;
 
         let inspector = Inspector::new(offer.manifest.state.descriptor.span.clone());
-        offer.manifest.files = self.stage(stager, inspector, room, parts).await?;
+        offer.manifest.files = self.stage(stager, inspector, room, parts, answers).await?;
         crash_point("receive-all-staged");
         // Waiting here, and not in the install, leaves the replica free to serve.
         let deadline = Instant::now() + STALL;
@@ -178,11 +181,17 @@ impl<J: Judge> Receiver<J> {
         mut inspector: Inspector,
         mut room: Promise<'_>,
         mut parts: impl Parts,
+        answers: &Answers,
     ) -> Result<Vec<SnapshotFile>, Status> {
         let (arrivals, mut to_inspect) = mpsc::channel(8);
         let write = async move {
             while let Some(chunk) = next_chunk(&mut parts).await? {
-                self.limiter.admit(chunk.data.len()).await;
+                // After the rate is lowered, one chunk can wait for hours.
+                tokio::select! {
+                    biased;
+                    () = self.limiter.admit(chunk.data.len()) => {}
+                    () = answers.closed() => return Err(broken_connection()),
+                }
                 if !room.spend(chunk.data.len() as u64) {
                     self.room.promise(&self.folders, chunk.data.len() as u64)?;
                 }
@@ -214,7 +223,7 @@ impl<J: Judge> Receiver<J> {
 async fn next_chunk(parts: &mut impl Parts) -> Result<Option<SnapshotChunk>, Status> {
     loop {
         let Ok(Some(Ok(SnapshotPart { part }))) = timeout(SILENCE, parts.next()).await else {
-            return Err(Status::unavailable("the connection from the sender broke"));
+            return Err(broken_connection());
         };
         match part {
             None => {}
@@ -223,6 +232,10 @@ async fn next_chunk(parts: &mut impl Parts) -> Result<Option<SnapshotChunk>, Sta
             Some(Part::Offer(_)) => return Err(Status::invalid_argument("a snapshot has a second offer")),
         }
     }
+}
+
+fn broken_connection() -> Status {
+    Status::unavailable("the connection from the sender broke")
 }
 
 async fn on_disk<T: Send + 'static>(

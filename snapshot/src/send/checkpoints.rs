@@ -17,6 +17,13 @@ const MAX_AGE: Duration = Duration::from_secs(30);
 pub(super) struct Checkpoints {
     /// Locked while a new one is taken, so that those who ask meanwhile share it.
     latest: Mutex<Option<Arc<Shared>>>,
+    /// Each further owner is an [`Interest`].
+    interests: Arc<()>,
+}
+
+/// Held from a snapshot's order until it is cut. The latest checkpoint is kept while there is one.
+pub(super) struct Interest {
+    _counted: Arc<()>,
 }
 
 pub(super) struct Shared {
@@ -28,6 +35,10 @@ pub(super) struct Shared {
 }
 
 impl Checkpoints {
+    pub fn interest(&self) -> Interest {
+        Interest { _counted: self.interests.clone() }
+    }
+
     /// The latest checkpoint if it `suffices`, or else a new one.
     pub fn get(
         &self,
@@ -49,9 +60,11 @@ impl Checkpoints {
     }
 
     /// Cuts under way keep the checkpoint until they end.
-    pub fn release_unless(&self, is_awaited: bool, now: Duration) {
-        if let Some(mut latest) = self.latest.try_lock() {
-            latest.take_if(|shared| !is_awaited || now >= shared.started + MAX_AGE);
-        }
+    pub fn release_unless_awaited(&self, now: Duration) {
+        let is_awaited = Arc::strong_count(&self.interests) > 1;
+        let is_due = |shared: &mut Arc<Shared>| !is_awaited || now >= shared.started + MAX_AGE;
+        let released = self.latest.try_lock().and_then(|mut latest| latest.take_if(is_due));
+        // Deleting its files is slow, so that is done without the lock.
+        drop(released);
     }
 }

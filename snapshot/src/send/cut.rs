@@ -13,7 +13,7 @@ use flotilla_proto::RangeState;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::watch;
 
-use super::checkpoints::Shared;
+use super::checkpoints::{Interest, Shared};
 use super::{SendError, Sender};
 use crate::folders::{self, Scratch};
 use crate::{Order, Reason};
@@ -47,11 +47,12 @@ struct Progress {
 }
 
 impl Cut {
-    pub async fn start(sender: Arc<Sender>, order: Order) -> Result<Self, SendError> {
+    pub async fn start(sender: Arc<Sender>, order: Order, interest: Interest) -> Result<Self, SendError> {
         let (progress, mut watcher) = watch::channel(Progress::default());
         let dir = Arc::new(sender.folders.scratch("out"));
         let cutter = Cutter { sender, order, dir: dir.clone(), progress };
-        let spawned = std::thread::Builder::new().name("snapshot-cut".into()).spawn(move || cutter.run());
+        let spawned =
+            std::thread::Builder::new().name("snapshot-cut".into()).spawn(move || cutter.run(interest));
         spawned.cannot("start a thread for", &dir.0)?;
         let state = until(&mut watcher, |progress| progress.state.clone()).await?;
         Ok(Self { state: state.ok_or_else(vanished)?, progress: watcher, _dir: dir })
@@ -67,6 +68,13 @@ impl Cut {
     /// Waits for a file to be finished. `None` if the snapshot has fewer.
     pub async fn file(&self, position: usize) -> Result<Option<CutFile>, SendError> {
         until(&mut self.progress.clone(), |progress| progress.files.get(position).cloned()).await
+    }
+}
+
+impl Drop for Cut {
+    fn drop(&mut self) {
+        // A delivery often ends as a cancellation, when the leader hears from the new replica first.
+        crash_point("send-ended");
     }
 }
 
@@ -91,9 +99,10 @@ struct Cutter {
 }
 
 impl Cutter {
-    fn run(mut self) {
+    fn run(mut self, interest: Interest) {
         let outcome = self.cut();
         crash_point("send-patch-written");
+        drop(interest);
         self.sender.tidy();
         let cpu = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
         self.sender.folders.metrics.build_cpu_seconds.inc_by(cpu.as_secs_f64());

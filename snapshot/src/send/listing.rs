@@ -19,6 +19,8 @@ const RATE_WINDOW: Duration = Duration::from_secs(1);
 
 pub(super) enum Phase {
     Building,
+    /// Waiting for a turn at the receiver.
+    Queued,
     Sending,
     Resuming(String),
     Installing,
@@ -95,6 +97,7 @@ impl Entry {
     pub fn enter(&self, phase: Phase) {
         let (state, error) = match phase {
             Phase::Building => ("building", String::new()),
+            Phase::Queued => ("queued", String::new()),
             Phase::Sending => ("sending", String::new()),
             Phase::Resuming(error) => ("resuming", error),
             Phase::Installing => ("installing", String::new()),

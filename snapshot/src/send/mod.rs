@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use flotilla_engine::crash_point;
 use flotilla_proto::RangeId;
 use flotilla_proto::admin::SnapshotInfo;
 use flotilla_proto::peer::peer_client::PeerClient;
@@ -19,7 +18,7 @@ use tokio::time::timeout;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use self::checkpoints::Checkpoints;
+use self::checkpoints::{Checkpoints, Interest};
 use self::cut::Cut;
 use self::listing::{Entry, Listing, Phase};
 use crate::limiter::Limiter;
@@ -115,12 +114,12 @@ impl Sender {
 
     /// Lets go of a checkpoint that no waiting range can use. To be called about once a second.
     pub fn tidy(&self) {
-        self.checkpoints.release_unless(self.queue.has_waiters(), self.source.now());
+        self.checkpoints.release_unless_awaited(self.source.now());
     }
 
     /// Dropping the future cancels the transfer.
     pub async fn send(self: &Arc<Self>, order: &Order, link: Link) -> Result<Ending, SendError> {
-        let entry = self.listing.add(order, link.caller);
+        let (entry, interest) = (self.listing.add(order, link.caller), self.checkpoints.interest());
         let needed_since = Instant::now().checked_sub(order.waited).unwrap_or_else(Instant::now);
         let Ok(_turn) =
             timeout(ORDER_LIFETIME, self.queue.wait_for_turn(order.reason, needed_since, order.to.node))
@@ -128,7 +127,7 @@ impl Sender {
         else {
             return Ok(Ending::Postponed);
         };
-        let outcome = self.transfer(order, link, &entry).await;
+        let outcome = self.transfer(order, link, &entry, interest).await;
         if let Err(error) = &outcome {
             self.folders.metrics.failures.inc();
             entry.fail(error);
@@ -141,6 +140,7 @@ impl Sender {
         order: &Order,
         mut link: Link,
         entry: &Entry,
+        interest: Interest,
     ) -> Result<(), SendError> {
         entry.enter(Phase::Building);
         let expected_bytes = self.folders.engine.data.approximate_size(&order.state.descriptor.span);
@@ -154,7 +154,7 @@ impl Sender {
         {
             return Ok(());
         }
-        let cut = Cut::start(self.clone(), order.clone()).await?;
+        let cut = Cut::start(self.clone(), order.clone(), interest).await?;
         let mut staged = StagedFiles { link: Some(link.clone()), order };
         let (mut furthest, mut progressed_at) = (0, Instant::now());
         loop {
@@ -176,7 +176,6 @@ impl Sender {
             tokio::time::sleep(RECONNECT).await;
         }
         staged.link = None;
-        crash_point("send-delivered");
         Ok(())
     }
 }

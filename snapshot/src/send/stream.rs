@@ -34,7 +34,7 @@ impl Sender {
             .await;
         let opened = timeout(SILENCE, link.client.send_snapshot(ReceiverStream::new(outgoing))).await;
         let mut answers = opened.map_err(|_| SendError::silence())??.into_inner();
-        let answer = next_answer(&mut answers).await?;
+        let answer = keeping_alive(next_answer(&mut answers), || entry.enter(Phase::Queued)).await?;
         if answer.kind() != Kind::Accepted {
             return Ok(());
         }
