@@ -30,17 +30,22 @@ impl Cluster {
 
     /// A running cluster with up to three replicas, whose ranges stay where the test puts them.
     pub async fn start(nodes: u16) -> Self {
-        let mut cluster = Self::planned(nodes);
+        Self::form(Self::planned(nodes), nodes.min(3).into()).await
+    }
+
+    /// Starts planned nodes. Every range has `replicas` voters, and stays where the test puts it.
+    pub async fn form(mut cluster: Self, replicas: u32) -> Self {
+        let nodes = cluster.nodes.len() as u64;
         cluster.node_mut(1).spawn();
         cluster.node_mut(1).answering().await;
         let founder = cluster.node(1).admin();
         let found = async {
-            let founded = timeout(PATIENCE, founder.init(nodes.min(3).into(), |_| {})).await;
+            let founded = timeout(PATIENCE, founder.init(replicas, |_| {})).await;
             founded.expect("init ends").expect("init succeeds");
         };
         let join_in_order = async {
             assert_eq!(cluster.node_mut(1).joined().await.node_id, 1);
-            for number in 2..=nodes.into() {
+            for number in 2..=nodes {
                 assert_eq!(cluster.node_mut(number).start().await.node_id, number);
             }
         };
@@ -61,7 +66,13 @@ impl Cluster {
 
     /// Starts one more node, and returns its id once every node sees it.
     pub async fn add_node(&mut self) -> u64 {
-        let id = self.plan_node(self.endpoints()).start().await.node_id;
+        self.add_node_with(|_| {}).await
+    }
+
+    pub async fn add_node_with(&mut self, configure: impl FnOnce(&mut Node)) -> u64 {
+        let node = self.plan_node(self.endpoints());
+        configure(node);
+        let id = node.start().await.node_id;
         self.wait_until_healthy().await;
         id
     }

@@ -15,6 +15,10 @@ pub struct Node {
     pub address: SocketAddr,
     /// The `--join` list of the next run.
     pub join: Vec<String>,
+    /// The `--zone` of the next run.
+    pub zone: Option<String>,
+    /// Where the next run tells others to reach its main port, if not at `address`.
+    pub advertise: Option<SocketAddr>,
     name: String,
     /// The last is the current one. The others are kept for their logs.
     runs: Vec<Process>,
@@ -22,7 +26,7 @@ pub struct Node {
 
 impl Node {
     pub(crate) fn new(name: String, dir: PathBuf, address: SocketAddr, join: Vec<String>) -> Self {
-        Self { dir, address, join, name, runs: Vec::new() }
+        Self { dir, address, join, zone: None, advertise: None, name, runs: Vec::new() }
     }
 
     pub fn raw_address(&self) -> SocketAddr {
@@ -36,9 +40,24 @@ impl Node {
 
     /// Starts a process, and does not wait for it to be ready.
     pub fn spawn(&mut self) -> &mut Process {
+        self.spawn_with(None)
+    }
+
+    /// Starts a process that kills itself at the named crash point.
+    pub fn spawn_to_crash_at(&mut self, step: &str) -> &mut Process {
+        self.spawn_with(Some(step))
+    }
+
+    fn spawn_with(&mut self, crash_point: Option<&str>) -> &mut Process {
         let name = format!("{}, run {}", self.name, self.runs.len() + 1);
         self.runs.push(Process::spawn(&name, "start", |command| {
             command.arg("--dir").arg(&self.dir).args(["--listen", &self.address.to_string()]);
+            command.envs(crash_point.map(|step| ("FLOTILLA_CRASH_AT", step)));
+            command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
+            if let Some(address) = self.advertise {
+                command.args(["--advertise", &address.to_string()]);
+                command.args(["--raw-advertise", &self.raw_address().to_string()]);
+            }
             command.args(["--join", &self.join.join(",")])
         }));
         self.process()
@@ -73,6 +92,11 @@ impl Node {
 
     pub async fn kill(&mut self) {
         self.process().kill().await;
+    }
+
+    pub async fn crashes_at(&mut self, step: &str) {
+        self.process().ended().await;
+        assert!(self.process().stderr().contains(&format!("crashing at {step},")), "it ended before {step}");
     }
 
     pub async fn stop(&mut self) {
@@ -114,6 +138,25 @@ impl Node {
     pub fn data_bytes(&self) -> u64 {
         bytes_under(&self.dir.join("data"))
     }
+
+    /// The names in `snapshots/`.
+    pub fn snapshot_folders(&self) -> Vec<String> {
+        names_in(&self.dir.join("snapshots"))
+    }
+
+    pub fn snapshot_bytes(&self) -> u64 {
+        bytes_under(&self.dir.join("snapshots"))
+    }
+
+    /// RocksDB numbers its files in order, so this rises with every flush.
+    pub fn newest_data_file(&self) -> u64 {
+        let names = names_in(&self.dir.join("data"));
+        names.iter().filter_map(|name| name.strip_suffix(".sst")?.parse().ok()).max().unwrap_or(0)
+    }
+}
+
+fn names_in(dir: &Path) -> Vec<String> {
+    fs::read_dir(dir).unwrap().flatten().map(|entry| entry.file_name().to_string_lossy().into()).collect()
 }
 
 /// A file that is deleted during the walk counts as empty.

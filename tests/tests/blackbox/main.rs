@@ -14,5 +14,6 @@ mod monitoring;
 mod placement_calls;
 mod region_errors;
 mod settings;
+mod snapshots;
 mod start_up;
 mod stock_client;

@@ -17,6 +17,14 @@ async fn a_member_is_healthy_over_http_and_on_both_grpc_ports() {
 }
 
 #[tokio::test]
+async fn an_unknown_http_path_is_not_found() {
+    let cluster = Cluster::start(1).await;
+    for path in ["/", "/nothing", "/health/more", "/metrics.txt"] {
+        assert_eq!(cluster.node(1).http_get(path).await.0, 404, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn metrics_follow_splits_and_log_compaction() {
     const WRITES: u64 = 200;
     let cluster = Cluster::start(1).await;

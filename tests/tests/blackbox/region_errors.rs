@@ -38,6 +38,32 @@ async fn a_follower_names_the_leader() {
 }
 
 #[tokio::test]
+async fn a_follower_whose_leader_has_died_holds_a_request_until_there_is_a_new_one() {
+    // The hold is bounded, and a split vote or a slow machine can outlast it. Without it no round would pass.
+    const ROUNDS: usize = 8;
+    let mut cluster = Cluster::start(3).await;
+    let range = cluster.range_of("key").await.id;
+    for _ in 0..ROUNDS {
+        cluster.transfer_leader(range, 3).await;
+        let context = wire::context(cluster.node(1), "key").await.unwrap();
+        cluster.node_mut(3).kill().await;
+        cluster.node(1).wait_for_metric("flotilla_nodes_up", |up| up < 3).await;
+        let reply = wire::store(cluster.node(1)).raw_put(put(context, "key")).await.unwrap().into_inner();
+        let Some(error) = reply.region_error else {
+            assert_eq!(reply.error, "");
+            assert!(cluster.client().await.get("key").await.unwrap().is_some());
+            return;
+        };
+        if error.not_leader.expect(&error.message).leader.is_some_and(|leader| leader.store_id == 2) {
+            return;
+        }
+        cluster.node_mut(3).start().await;
+        cluster.wait_until_healthy().await;
+    }
+    panic!("the follower always named the dead leader, or none");
+}
+
+#[tokio::test]
 async fn each_wrong_route_gets_its_own_error() {
     let cluster = Cluster::start(1).await;
     let node = cluster.node(1);

@@ -1,0 +1,7 @@
+//! Ranges travel between real nodes.
+
+mod cost;
+mod crashes;
+mod fixture;
+mod queue;
+mod resumption;
