@@ -31,6 +31,7 @@ pub use export::{Checkpoint, Export, PatchSink};
 pub use folder::Folder;
 pub use import::{Imported, verify_file};
 pub use log::Log;
+pub use native::exit_at_once;
 
 const IDENTITY: &[u8] = b"identity";
 const CLUSTER: &[u8] = b"cluster";

@@ -4,7 +4,7 @@
 mod bounds;
 mod table;
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::ptr;
@@ -33,6 +33,13 @@ impl View {
 
 unsafe extern "C" {
     fn flotilla_delete_files(db: *mut ffi::rocksdb_t, start: View, end: View, error: *mut *mut c_char);
+    safe fn _exit(status: c_int) -> !;
+}
+
+/// Ends the process without flushing any buffer. A usual exit runs RocksDB's static destructors, and a
+/// thread that is still using or closing a database then aborts.
+pub fn exit_at_once(status: u8) -> ! {
+    _exit(status.into())
 }
 
 /// Runs a call that reports failure by storing an allocated message.

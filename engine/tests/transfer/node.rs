@@ -56,11 +56,12 @@ impl Node {
         Self { engine, model: Mutex::default(), rng: Rng::with_seed(seed).into(), dir }
     }
 
-    /// Holds every key, with those of `MIDDLE` in last-level files of their own.
+    /// Holds every key, with those of `MIDDLE` in last-level files of their own. Nothing moves unasked.
     pub fn settled(seed: u64) -> Self {
         let node = Self::new(seed);
         node.put(ALL);
         node.compact(&MIDDLE);
+        node.hold_compactions(true);
         node
     }
 
@@ -101,6 +102,10 @@ impl Node {
 
     pub fn compact(&self, keys: &Keys) {
         self.engine.data.compact(&span(keys));
+    }
+
+    pub fn hold_compactions(&self, hold: bool) {
+        self.engine.data.tune(&[("disable_auto_compactions", &hold.to_string())]).unwrap();
     }
 
     /// Stores a state for each range between two neighbouring bounds, as a split does.

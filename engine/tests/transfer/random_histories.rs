@@ -104,10 +104,13 @@ impl World {
             is_settled = self.rng.u8(..3) > 0;
             is_settled.then(|| sender.compact(keys));
         }
+        // Otherwise a race with compaction would decide which paths are taken.
+        sender.hold_compactions(is_settled);
         if is_settled {
             tombstones.extend((0..self.rng.u8(..6)).filter_map(|_| self.change(sender, &mut views)));
         }
         let shipment = sender.export(keys);
+        sender.hold_compactions(false);
         self.note_export(&shipment, keys, &tombstones);
 
         self.live(receiver, &mut views);

@@ -36,7 +36,7 @@ async fn at_each(steps: &[&'static str], scenario: impl AsyncFn(&'static str)) {
     assert!(failed.is_empty(), "failed after a crash at {failed:?}");
 }
 
-/// Node 3 is stopped, with an old copy of the range that no log reaches any more. It shares a zone
+/// Node 3 is down, with an old copy of the range that no log reaches any more. It shares a zone
 /// with node 1, which is therefore its sender. Returns the range and its neighbour.
 async fn with_stale_node_3() -> (Cluster, Range, Range) {
     let mut cluster = Cluster::planned(3);
@@ -46,8 +46,11 @@ async fn with_stale_node_3() -> (Cluster, Range, Range) {
     let mut cluster = Cluster::form(cluster, 3).await;
     let neighbour = Range::load(&cluster, "n", 16 << 10).await;
     let mut range = Range::load(&cluster, "m", LARGE).await;
+    // Node 3 has applied the writes once it has led, and the compaction then flushes them.
+    cluster.transfer_leader(range.id, 3).await;
+    cluster.cli(&format!("range compact {}", range.id)).await.succeeded();
     cluster.transfer_leader(range.id, 1).await;
-    cluster.node_mut(3).stop().await;
+    cluster.node_mut(3).kill().await;
 
     range.change().await;
     // Node 3 never sees the low limit, so it has no cut of its own to flush for.
@@ -83,7 +86,7 @@ async fn a_new_replica_survives_a_crash_of_its_receiver_at_every_step() {
         let mut cluster = holder_and_newcomer().await;
         let mut range = Range::load(&cluster, "m", LARGE).await;
         range.change().await;
-        cluster.node_mut(2).stop().await;
+        cluster.node_mut(2).kill().await;
         cluster.node_mut(2).spawn_to_crash_at(step);
         cluster.wait_until_healthy().await;
 
@@ -129,7 +132,7 @@ async fn an_install_survives_further_crashes_while_it_is_redone() {
 }
 
 async fn arm_node_1(cluster: &mut Cluster, range: &Range, step: &str) {
-    cluster.node_mut(1).stop().await;
+    cluster.node_mut(1).kill().await;
     cluster.node_mut(1).spawn_to_crash_at(step);
     cluster.node_mut(1).joined().await;
     range.verify_on(cluster, 1).await;

@@ -31,9 +31,11 @@ pub struct Range {
 }
 
 impl Range {
-    /// Fills the range with values that do not compress, and compacts it.
+    /// Fills the range with values that do not compress, and compacts it. Node 1 leads it.
     pub async fn load(cluster: &Cluster, prefix: &'static str, bytes: u64) -> Self {
         let id = cluster.split(&[prefix.to_owned(), format!("{prefix}~")]).await[0];
+        // A follower may be compacted before it has applied the writes. The leader never is.
+        cluster.transfer_leader(id, 1).await;
         let mut range = Self { id, client: cluster.client().await, prefix, content: BTreeMap::new() };
         range
             .put((0..bytes / VALUE_BYTES).map(|number| format!("{prefix}{number:04}").into()).collect())
@@ -53,11 +55,10 @@ impl Range {
         self.content.extend(pairs);
     }
 
-    /// Deletes a twentieth of the keys and overwrites as many, which makes a patch.
+    /// Overwrites a twentieth of the keys and deletes a few, which makes a patch.
     pub async fn change(&mut self) {
-        let every_twentieth =
-            |first| self.content.keys().skip(first).step_by(20).cloned().collect::<Vec<_>>();
-        let (deleted, overwritten) = (every_twentieth(0), every_twentieth(1));
+        let every = |step, first| self.content.keys().skip(first).step_by(step).cloned().collect::<Vec<_>>();
+        let (deleted, overwritten) = (every(100, 0), every(20, 1));
         self.content.retain(|key, _| !deleted.contains(key));
         self.client.batch_delete(deleted).await.unwrap();
         self.put(overwritten).await;

@@ -67,9 +67,6 @@ async fn transfers_are_listed_and_follow_a_new_rate() {
 async fn a_follower_in_the_receivers_zone_sends_and_another_node_takes_over_if_it_dies() {
     let mut cluster = with_newcomer_beside_node_2().await;
     let (whole, halted) = (Range::load(&cluster, "a", LARGE).await, Range::load(&cluster, "b", LARGE).await);
-    for range in [&whole, &halted] {
-        cluster.transfer_leader(range.id, 1).await;
-    }
     let sent_before = cluster.node(1).metric(SENT).await;
     Adding::start(&cluster, whole.id, 4).succeeds().await;
     assert!(cluster.node(2).metric(SENT).await >= LARGE);
@@ -96,7 +93,6 @@ async fn repair_is_not_stuck_behind_slow_rebalancing() {
     for range in [&running, &queued] {
         cluster.admin().remove_replica(RangeId(range.id), NodeId(3)).await.unwrap();
     }
-    cluster.transfer_leader(short.id, 1).await;
     cluster.set("snapshot.rate", CRAWL).await;
     let first = Adding::start(&cluster, running.id, 4);
     wait_for_transfer(&cluster, running.id, is_under_way).await;
