@@ -1,6 +1,5 @@
 //! Who sends, in which order, and what `snapshot list` shows of it.
 
-use flotilla_client::{NodeId, RangeId};
 use flotilla_tests::{Cluster, require, wait_for};
 use serde_json::json;
 
@@ -90,17 +89,17 @@ async fn repair_is_not_stuck_behind_slow_rebalancing() {
     let (running, queued) =
         (Range::load(&cluster, "a", LARGE).await, Range::load(&cluster, "b", 16 << 10).await);
     let short = Range::load(&cluster, "c", 16 << 10).await;
-    for range in [&running, &queued] {
-        cluster.admin().remove_replica(RangeId(range.id), NodeId(3)).await.unwrap();
-    }
+    // Only this range has a voter on the node that will be lost.
+    assert_eq!(cluster.add_node().await, 5);
+    Adding::start(&cluster, short.id, 5).succeeds().await;
     cluster.set("snapshot.rate", CRAWL).await;
     let first = Adding::start(&cluster, running.id, 4);
     wait_for_transfer(&cluster, running.id, is_under_way).await;
     let second = Adding::start(&cluster, queued.id, 4);
     wait_for_transfer(&cluster, queued.id, |info| info.state == "queued").await;
 
-    cluster.node_mut(3).kill().await;
-    // A new leader has never heard from node 3, and so misses it at once.
+    cluster.node_mut(5).kill().await;
+    // A new leader has never heard from node 5, and so misses it at once.
     cluster.transfer_leader(short.id, 2).await;
     Adding::start(&cluster, short.id, 4).succeeds().await;
     for (range, state) in [(&running, "sending"), (&queued, "queued")] {
