@@ -150,7 +150,6 @@ impl Data {
         for op in ops {
             match op {
                 DataOp::Mutate(mutations) => {
-                    self.deletions.lock().note(mutations);
                     for mutation in mutations {
                         match &mutation.action {
                             Some(Action::Put(value)) => batch.put_cf(data, &mutation.key, value),
@@ -170,7 +169,9 @@ impl Data {
                 }
             }
         }
-        Ok(self.db.write_without_wal(batch)?)
+        self.db.write_without_wal(batch)?;
+        self.deletions.lock().note(ops);
+        Ok(())
     }
 
     pub(crate) fn flush(&self) -> Result<()> {
@@ -187,6 +188,10 @@ impl Data {
     pub(crate) fn range_state(&self, range: RangeId, options: ReadOptions) -> Result<Option<RangeState>> {
         let stored = self.db.get_cf_opt(self.family(STATE), state_key(range), &options)?;
         stored.map(|bytes| decode_state(&bytes)).transpose()
+    }
+
+    pub(crate) fn span_of(&self, range: RangeId) -> Option<Span> {
+        self.spans.lock().get(&range).cloned()
     }
 
     /// Keeps compaction told of where the node's ranges begin and end.

@@ -61,8 +61,6 @@ pub(crate) fn families(bounds: &Bounds) -> [ColumnFamilyDescriptor; 2] {
     data.set_write_buffer_size(MEMTABLE_BYTES);
     data.set_max_write_buffer_number(4);
     data.set_target_file_size_base(FILE_BYTES);
-    // No window, so only the share of deletes in the whole file counts.
-    data.add_compact_on_deletion_collector_factory(0, 0, crate::reclaim::DENSE_SHARE);
     data.set_compaction_filter("expired raw values", drop_expired);
 
     let mut state = Options::default();

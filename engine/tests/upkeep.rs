@@ -1,9 +1,9 @@
 use std::time::{Duration, Instant};
 
 use flotilla_engine::{DataOp, Disk, Engine};
-use flotilla_proto::Table;
 use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::mutation::Action;
+use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Table};
 use tempfile::tempdir;
 
 const KEYS: u32 = 20_000;
@@ -14,7 +14,10 @@ fn key(number: u32) -> bytes::Bytes {
 
 fn write(engine: &Engine, mutations: impl Iterator<Item = (u32, Action)>) {
     let mutations = mutations.map(|(number, action)| Mutation { key: key(number), action: Some(action) });
-    engine.write_data(&[DataOp::Mutate(mutations.collect())]).unwrap();
+    let range = Descriptor::founding(RangeId(2), Table::Raw.whole(), NodeId(1));
+    engine
+        .write_data(&[DataOp::Mutate(mutations.collect()), DataOp::State(RangeState::newborn(range))])
+        .unwrap();
 }
 
 fn put(bytes: usize) -> Action {
@@ -57,4 +60,20 @@ fn deleted_data_gives_its_space_back_with_no_further_writes() {
         }
         assert!(engine.data.get(&key(KEYS)).unwrap().is_some());
     }
+}
+
+#[test]
+fn a_range_is_rewritten_only_once_its_deletes_add_up_to_a_good_part_of_it() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    let size = || engine.data.approximate_size(&Table::Raw.whole());
+    write(&engine, (0..KEYS).map(|number| (number, put(1000))));
+    engine.data.compact(&Table::Raw.whole());
+    let full = size();
+    for tenth in 0..3 {
+        assert!(size() >= full, "rewritten with {tenth} tenths deleted");
+        write(&engine, (tenth..KEYS).step_by(10).map(|number| (number, Action::Delete(true))));
+        engine.data.reclaim().unwrap();
+    }
+    assert!(size() < full / 4 * 3);
 }

@@ -22,6 +22,7 @@ use crate::peers::{self, Peers, Transfers};
 use crate::placement::{self, LoadMeter, Moves};
 use crate::system;
 
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A disk is nearly full with less than a twentieth free, unless that is still this much.
@@ -99,6 +100,7 @@ impl Node {
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));
         tokio::spawn(node.clone().keep_registered(me));
         tokio::spawn(node.clone().keep_house());
+        tokio::spawn(node.clone().keep_reclaiming());
         tokio::spawn(node.clone().keep_shedding());
         tokio::spawn(placement::tend_ranges(node.clone()));
         tokio::spawn(placement::keep_placing(node.clone()));
@@ -182,14 +184,21 @@ impl Node {
         }
     }
 
+    async fn keep_reclaiming(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(RECLAIM_INTERVAL).await;
+            let engine = self.engine.clone();
+            if let Ok(Err(error)) = tokio::task::spawn_blocking(move || engine.data.reclaim()).await {
+                tracing::warn!("cannot free the space of deleted data: {error}");
+            }
+        }
+    }
+
     async fn keep_house(self: Arc<Self>) {
         loop {
             tokio::task::block_in_place(|| {
                 self.snapshot_sender.tidy();
                 self.snapshot_receiver.tidy();
-                if let Err(error) = self.engine.data.reclaim() {
-                    tracing::warn!("cannot free the space of deleted data: {error}");
-                }
             });
             tokio::time::sleep(UPKEEP_INTERVAL).await;
         }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{Pair, Snapshot};
-use crate::cluster::metrics::SENT_BYTES;
+
 use crate::scenario::findings::{Case, Target, Unit};
 
 const BUILD_CPU: &str = "flotilla_snapshot_build_cpu_seconds_total";
@@ -16,14 +16,13 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
         cluster.set("snapshot.link", link).await?;
         let before = cluster.metrics().await?;
         let (sender_before, receiver_before) = (pair.sender().usage()?, pair.receiver().usage()?);
-        let transfer = pair.copy(pair.range()).await?;
+        let transfer = pair.copy(pair.range()).await?.of_churned_range()?;
         // Work that a transfer leaves behind is part of its cost.
         cluster.until_quiet().await?;
         let sender_cpu = pair.sender().usage()?.cpu_seconds - sender_before.cpu_seconds;
         let receiver_cpu = pair.receiver().usage()?.cpu_seconds - receiver_before.cpu_seconds;
         let after = cluster.metrics().await?;
-        let sent = after.growth_since(&before, SENT_BYTES)?;
-        let linked = after.growth_since(&before, &format!("{SENT_BYTES}{{kind=\"linked\"}}"))?;
+        let (sent, linked) = (transfer.sent_bytes, transfer.sent_bytes - transfer.patch_bytes);
 
         case.record(format!("{variant}.sent"), Unit::Bytes, sent);
         case.record(format!("{variant}.linked_share"), Unit::Fraction, linked / sent);

@@ -33,6 +33,18 @@ pub struct Transfer {
     /// The whole of `add-replica`.
     pub time: Duration,
     pub sent_bytes: f64,
+    pub patch_bytes: f64,
+}
+
+impl Transfer {
+    /// The overwritten keys are a twentieth of a churned range, unless a compaction has absorbed them.
+    pub fn of_churned_range(self) -> Result<Self> {
+        ensure!(
+            self.patch_bytes > self.sent_bytes / 25.0,
+            "the changes were compacted away before the transfer"
+        );
+        Ok(self)
+    }
 }
 
 impl Pair {
@@ -98,11 +110,16 @@ impl Pair {
     /// Gives the receiver a voter of the range.
     pub async fn copy(&self, range: &Loaded) -> Result<Transfer> {
         let id = self.cluster.range_of(&fill::key(range.keys.start), &fill::key(range.keys.end - 1)).await?;
-        let (admin, sent_before, started) =
-            (self.sender().admin()?, self.sent_bytes().await?, Instant::now());
+        let (admin, before, started) =
+            (self.sender().admin()?, self.sender().metrics().await?, Instant::now());
         let add = async { Ok(admin.add_replica(id, self.receiver().id, |_| {}).await?) };
         self.cluster.watch("the replica is added", add).await?;
-        Ok(Transfer { time: started.elapsed(), sent_bytes: self.sent_bytes().await? - sent_before })
+        let (time, after) = (started.elapsed(), self.sender().metrics().await?);
+        Ok(Transfer {
+            time,
+            sent_bytes: after.growth_since(&before, SENT_BYTES)?,
+            patch_bytes: after.growth_since(&before, &format!("{SENT_BYTES}{{kind=\"patch\"}}"))?,
+        })
     }
 
     /// Undoes [`Pair::copy`], and waits until the receiver has deleted the data.

@@ -24,7 +24,7 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
     for way in flags.common.alternate([Way::AddReplica, Way::PlainCopy]) {
         match way {
             Way::AddReplica => {
-                let transfer = pair.copy(pair.range()).await?;
+                let transfer = pair.copy(pair.range()).await?.of_churned_range()?;
                 last_sent = transfer.sent_bytes as usize;
                 case.record("add_replica.bytes", Unit::Bytes, transfer.sent_bytes);
                 case.record("add_replica.time", Unit::Seconds, transfer.time.as_secs_f64());
