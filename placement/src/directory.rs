@@ -166,6 +166,18 @@ impl Directory {
         self.by_start.values()
     }
 
+    /// Whether the first `limit` ranges of a span are all known.
+    pub fn is_contiguous_from(&self, span: &Span, limit: usize) -> bool {
+        let (mut reached, mut found) = (&span.start, 0);
+        for entry in self.overlapping(span).take(limit) {
+            if entry.descriptor.span.start > *reached {
+                return false;
+            }
+            (reached, found) = (&entry.descriptor.span.end, found + 1);
+        }
+        found == limit || *reached >= span.end
+    }
+
     /// How many stretches of keys no known range covers.
     pub fn gaps(&self) -> usize {
         let (first, last) = (Table::System.whole().start, Table::Txn.whole().end);

@@ -116,7 +116,7 @@ pub static SETTINGS: [Setting; 10] = [
     },
     Setting {
         name: "balance",
-        meaning: "Whether replicas and leaders are moved to even out the nodes",
+        meaning: "Whether replicas and leaders are evened out, spread over zones, and trimmed to `replicas`",
         set: |settings, text| switch(text).map(|value| settings.balance = value),
         show: |settings| settings.balance.to_string(),
     },

@@ -5,7 +5,8 @@
 //! | Log | Data | Meaning |
 //! |---|---|---|
 //! | holds the applied entry | state | The usual case. Later entries are applied again. |
-//! | install intent | anything | The install is redone, unless its state is already there. |
+//! | install intent | no state, and a later range on its keys | A merge has overtaken the install, and the log is dropped. |
+//! | install intent | anything else | The install is redone, unless its state is already there. |
 //! | tombstone, or a later replica | state | A removal was cut short, and the data is deleted. |
 //! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
 //! | anything | no state, and named by a neighbour's | A merge was flushed, and the log is dropped. |
@@ -50,7 +51,7 @@ impl StoredReplica {
 }
 
 pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result<Recovered> {
-    let logs = disk.stored_logs()?;
+    let logs = bury_overtaken_installs(disk, staging)?;
     // Removals first, since an install that followed one may have taken over its span.
     finish_removals(disk, &logs)?;
     finish_installs(disk, staging, &logs)?;
@@ -84,6 +85,25 @@ fn states_by_range(disk: &impl Disk) -> Result<BTreeMap<RangeId, RangeState>> {
     Ok(disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect())
 }
 
+/// A merge drops a range's state, which would pass for an install that was never finished. Redoing
+/// that would wipe keys that are the neighbour's by now. Returns the logs that are left.
+fn bury_overtaken_installs(disk: &impl Disk, staging: &impl Staging) -> Result<Vec<StoredLog>> {
+    let (logs, states, mut has_buried) = (disk.stored_logs()?, states_by_range(disk)?, false);
+    for intent in intents(&logs)?.iter().filter(|intent| !states.contains_key(&intent.range())) {
+        if states.values().any(|later| later.descriptor.has_absorbed(&intent.manifest.state.descriptor)) {
+            disk.write_log(&tombstone(intent.range(), ReplicaId::ALL), true)?;
+            staging.discard(intent.range(), intent.manifest.id);
+            has_buried = true;
+        }
+    }
+    if has_buried { disk.stored_logs() } else { Ok(logs) }
+}
+
+fn intents(logs: &[StoredLog]) -> Result<Vec<Intent>> {
+    let intents = logs.iter().filter_map(|log| log.intent.as_ref()).map(Intent::from_wire);
+    intents.map(|intent| intent.map_err(|cause| Error::damaged("install intent", cause))).collect()
+}
+
 fn finish_removals(disk: &impl Disk, logs: &[StoredLog]) -> Result<()> {
     let states = states_by_range(disk)?;
     for log in logs {
@@ -99,10 +119,7 @@ fn finish_removals(disk: &impl Disk, logs: &[StoredLog]) -> Result<()> {
 }
 
 fn finish_installs(disk: &impl Disk, staging: &impl Staging, logs: &[StoredLog]) -> Result<()> {
-    let intents = logs.iter().filter_map(|log| log.intent.as_ref()).map(Intent::from_wire);
-    let intents: Vec<_> = intents
-        .collect::<std::result::Result<_, _>>()
-        .map_err(|cause| Error::damaged("install intent", cause))?;
+    let intents = intents(logs)?;
     intents.iter().try_for_each(|intent| intent.redo(disk, staging).map(drop))?;
     disk.flush_data()?;
     intents.iter().for_each(|intent| staging.discard(intent.range(), intent.manifest.id));

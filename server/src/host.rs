@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use flotilla_engine::Engine;
+use flotilla_placement::Action;
 use flotilla_proto::storage::{NodeIdentity, NodeRecord};
 use tonic::Status;
 
@@ -13,6 +14,7 @@ use crate::metrics::Metrics;
 use crate::node::Node;
 
 const DRAIN_PATIENCE: Duration = Duration::from_secs(15);
+const MERGE_PATIENCE: Duration = Duration::from_secs(4);
 const CLOSING_PATIENCE: Duration = Duration::from_secs(3);
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
@@ -25,7 +27,7 @@ pub(crate) struct Host {
     pub fatal: Fatal,
     /// Held while joining or founding a cluster, so that the node does only one of them.
     pub joining: tokio::sync::Mutex<()>,
-    /// Turns true when the node takes no more requests. Each open stream of requests holds a receiver.
+    /// Turns true when the node takes no more requests. Each call under way holds a receiver.
     pub closing: tokio::sync::watch::Sender<bool>,
     node: OnceLock<Arc<Node>>,
 }
@@ -78,6 +80,9 @@ impl Host {
         let Ok(node) = self.node() else { return };
         tracing::info!("handing over leaderships before stopping");
         node.drain(DRAIN_PATIENCE).await;
+        // A merge that lost its driver would leave a range frozen until another node noticed.
+        let is_merging = || node.moves.all().iter().any(|going| matches!(going.action, Action::Merge { .. }));
+        node.cluster.wait_for(MERGE_PATIENCE, || (!is_merging()).then_some(())).await;
         let had_clients = self.closing.receiver_count() > 0;
         self.closing.send_replace(true);
         let _ = tokio::time::timeout(CLOSING_PATIENCE, self.closing.closed()).await;

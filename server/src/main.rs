@@ -2,7 +2,7 @@
 
 mod cli;
 
-use std::process::{self, ExitCode};
+use std::process;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -14,17 +14,19 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// How long blocking work that a finished command left behind may delay the exit.
 const EXIT_GRACE: Duration = Duration::from_secs(5);
 
-fn main() -> ExitCode {
+fn main() {
     abort_on_panic();
-    match run(cli::Cli::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+    let status = match run(cli::Cli::parse()) {
+        Ok(()) => 0,
         // The reader has all that it wants, as in `flotilla scan | head`.
-        Err(error) if error.is::<cli::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<cli::ReaderGone>() => 0,
         Err(error) => {
             cli::warn(&format!("error: {error:#}"));
-            ExitCode::FAILURE
+            1
         }
-    }
+    };
+    // All output is flushed as it is written, and a node's threads may still be in RocksDB.
+    flotilla_engine::exit_at_once(status)
 }
 
 fn run(cli: cli::Cli) -> anyhow::Result<()> {

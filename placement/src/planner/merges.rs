@@ -22,8 +22,14 @@ pub(super) fn plan(ledger: &mut Ledger) {
             && is_ready(left)
             && is_ready(right)
             && left.voters.iter().all(has_room)
+            && zones_of(ledger, left) >= zones_of(ledger, right)
         {
             ledger.plan(left, Action::Merge { right: right.id }, Why::SmallAndQuiet);
         }
     }
+}
+
+/// The right range moves to the left one's nodes, which must not leave its keys in fewer zones.
+fn zones_of(ledger: &Ledger, range: &RangeView) -> usize {
+    (0..ledger.zones).filter(|zone| ledger.voters_in_zone(range, *zone, None) > 0).count()
 }

@@ -121,10 +121,9 @@ impl Replica {
             return;
         }
         let voters = state.descriptor.voters().count().max(cx.config.voters);
-        let sound = state
-            .descriptor
-            .voters()
-            .filter(|voter| voter.replica != replica && self.is_answering(voter.replica, cx));
+        let sound = state.descriptor.voters().filter(|voter| {
+            voter.replica != replica && !cx.down.contains(&voter.node) && self.is_answering(voter.replica, cx)
+        });
         let reason = match sound.count() {
             sound if sound < voters && sound <= voters / 2 + 1 => Reason::QuorumAtRisk,
             sound if sound < voters => Reason::CatchUp,

@@ -91,6 +91,29 @@ pub(super) fn plan(
 }
 
 impl Replica {
+    /// A merge needs every replica, so with one behind it would only freeze the range in vain.
+    pub(super) fn admit_merge_step(
+        &self,
+        range: &Arc<Descriptor>,
+        bounds_version: u64,
+        step: &MergeStep,
+        cx: &Context,
+    ) -> Result<(), Refusal> {
+        plan(range, bounds_version, step)?;
+        let is_start = matches!(step.step, Some(Step::Begin(_) | Step::Freeze(_)));
+        match range
+            .members
+            .iter()
+            .find(|member| is_start && member.replica != self.id && !self.is_caught_up(member.replica, cx))
+        {
+            Some(behind) => Err(Refusal::NotYet(format!(
+                "the replica of range {} on node {} is behind",
+                range.id, behind.node
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// `None` if this node cannot carry the step out.
     pub(super) fn apply_merge_step(
         &mut self,

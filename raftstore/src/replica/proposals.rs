@@ -79,7 +79,7 @@ impl Replica {
         match &command.kind {
             Kind::Write(_) => Ok(()),
             Kind::Split(split) => super::split::divide(&descriptor, split).map(drop),
-            Kind::MergeStep(step) => super::merge::plan(&descriptor, command.bounds_version, step).map(drop),
+            Kind::MergeStep(step) => self.admit_merge_step(&descriptor, command.bounds_version, step, cx),
             Kind::MemberChange(change) => self.admit_member_change(&descriptor, change, cx),
         }
     }

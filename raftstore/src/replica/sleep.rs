@@ -57,6 +57,7 @@ impl Replica {
             && self.reads_are_idle()
             && !self.has_given_up_lease()
             && !range.is_swapping()
+            && range.merge.is_none()
             && up.all(|member| {
                 self.matched(member.replica) == Some(last) && self.is_answering(member.replica, cx)
             })

@@ -112,7 +112,10 @@ impl Store {
     pub(super) fn remove_if_outdated_by(&mut self, range: RangeId, known: &Descriptor) {
         let Some(replica) = self.replicas.all.get(&range) else { return };
         let is_removed = known.id == range && known.has_removed(replica.id());
-        if is_removed || replica.descriptor().is_some_and(|own| known.has_absorbed(own)) {
+        // Members change only after a thaw, so no merge is waiting for this replica.
+        if is_removed && replica.descriptor().is_some_and(|own| known.bounds_version > own.bounds_version) {
+            self.remove_even_if_frozen(range);
+        } else if is_removed || replica.descriptor().is_some_and(|own| known.has_absorbed(own)) {
             self.remove_replica(range);
         }
     }

@@ -1,4 +1,5 @@
-//! What a store does as time passes. No part of it looks at every replica, since most may be asleep.
+//! What a store does as time passes. Most replicas may be asleep, so only a change in a node's
+//! liveness looks at them all.
 
 use std::ops::Bound::{Excluded, Unbounded};
 

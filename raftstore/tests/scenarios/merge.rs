@@ -233,3 +233,42 @@ fn a_copy_that_was_dropped_before_promotion_does_not_catch_up_across_a_merge() {
     sim.settle();
     assert_eq!((sim.state(N4, right), sim.stored(N4, "z0000").as_deref()), (None, Some("after the merge")));
 }
+
+#[test]
+fn an_install_that_a_merge_has_overtaken_is_not_redone() {
+    for writes_before_crash in 0..12 {
+        let (mut sim, right) = two_ranges(short_logs());
+        sim.crash(N3);
+        sim.outrun(N3, right, "y");
+        sim.start(N3);
+        sim.run_until("node 3 had its snapshot", |sim| sim.stats(N3).snapshots_installed == 1);
+        sim.put("z0001", "newer than the snapshot");
+        sim.freeze(RANGE, right);
+        let commit = sim.advance_merge(RANGE).unwrap();
+        sim.node(N3).disk.fuse.set(Some(writes_before_crash));
+        sim.wait(commit);
+        while sim.is_up(N3) {
+            sim.put("z", "value");
+        }
+        sim.start(N3);
+        assert_merged(&mut sim, right);
+        assert_eq!(sim.stored(N3, "z0001").as_deref(), Some("newer than the snapshot"));
+    }
+}
+
+#[test]
+fn no_range_is_frozen_while_one_of_its_replicas_could_not_confirm_it() {
+    let (mut sim, right) = two_ranges(Config::default());
+    sim.network.drops = Some(Box::new(move |packet| packet.to == N3 && packet.message.range == right.0));
+    sim.put("z", "missed");
+    sim.run_for(seconds(1));
+    let begun = sim.begin_merge(RANGE, right).unwrap();
+    assert_eq!(sim.wait(begun), Some(Ok(())));
+    let freeze = sim.advance_merge(RANGE).unwrap();
+    assert!(matches!(sim.wait(freeze), Some(Err(WriteError::NotDone(Refusal::NotYet(_))))));
+    sim.run_for(seconds(5));
+    assert!(sim.stats(N1).awake >= 2, "a range that is absorbing stays where its leader's node looks");
+    sim.heal();
+    sim.finish_merge(RANGE);
+    assert_merged(&mut sim, right);
+}

@@ -100,7 +100,7 @@ fn remark_on(node: &NodeView, replicas: u64, dead_after: &str) -> Option<String>
     let id = node.id;
     Some(match node.state {
         NodeState::Down => format!(
-            "Node {id} is down. Its replicas are rebuilt elsewhere once it has been silent for {dead_after}."
+            "Node {id} is down. After {dead_after} of silence its replicas are rebuilt on other nodes, if any can take them."
         ),
         NodeState::Dead if replicas > 0 => {
             format!("Node {id} is dead, and still listed for {replicas} replicas.")

@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use flotilla_placement::NodeState;
 use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
@@ -112,7 +113,11 @@ fn successor(range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<No
         .map(|voter| voter.node)
         .filter(|node| *node != leader && cluster.is_up(*node))
         .collect();
-    fastrand::choice(others).ok_or_else(|| {
+    let is_staying = |node: &NodeId| {
+        cluster.node(*node).is_some_and(|record| cluster.node_state(&record) == NodeState::Up)
+    };
+    let staying: Vec<_> = others.iter().copied().filter(is_staying).collect();
+    fastrand::choice(staying).or(fastrand::choice(others)).ok_or_else(|| {
         Status::failed_precondition(format!(
             "node {leader} is the last voter of range {} that is up; add another first",
             range.id

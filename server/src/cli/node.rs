@@ -10,7 +10,7 @@ use super::progress::Indicator;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Hand a node's leaderships to others; it takes none until it restarts
+    /// Hand a node's leaderships to others; it is given none until it is resumed or restarted
     Drain { node: u64 },
     /// Move every replica off a node, for good
     Decommission { node: u64 },
@@ -30,9 +30,11 @@ impl Command {
                 admin.decommission(NodeId(node), show).await?;
                 (node, "decommissioned", "holds nothing, and can be stopped and wiped")
             }
-            Self::Resume { node } => {
-                (node, "up", admin.resume(NodeId(node)).await.map(|()| "is back in service")?)
-            }
+            Self::Resume { node } => (
+                node,
+                "resumed",
+                admin.resume(NodeId(node)).await.map(|()| "is no longer draining or leaving")?,
+            ),
         };
         drop(indicator);
         common.print(&json!({"node": node, "state": state}), &format!("Node {node} {text}."))

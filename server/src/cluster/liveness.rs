@@ -15,6 +15,8 @@ const MAX_CONTACTS: usize = 20_000;
 #[derive(Default)]
 pub(super) struct Contact {
     heard_at: Option<Instant>,
+    /// When it was first found unreachable. Silence from before then cannot be vouched for.
+    first_missed_at: Option<Instant>,
     is_connected: bool,
     /// Where the node last said it was. A node that has moved cannot always update the record
     /// first, because the system range may need its vote.
@@ -78,6 +80,7 @@ impl Cluster {
         let mut contacts = self.contacts.write();
         let contact = contacts.entry(node).or_default();
         (contact.is_connected, contact.condition) = (false, Condition::default());
+        contact.first_missed_at.get_or_insert_with(Instant::now);
     }
 
     pub fn of_other<T: Default>(&self, node: NodeId, read: impl FnOnce(&Condition) -> T) -> T {
@@ -113,17 +116,9 @@ impl Cluster {
 
     pub fn node_state(&self, node: &NodeRecord) -> NodeState {
         let id = NodeId(node.id);
-        // This node cannot vouch for any silence from before its own start.
-        let silence = || {
-            self.contacts
-                .read()
-                .get(&id)
-                .and_then(|contact| contact.heard_at)
-                .unwrap_or(self.started)
-                .elapsed()
-        };
-        // A node that has only just been listed has had no time to be heard from.
-        let is_dead = || self.contacts.read().contains_key(&id) && silence() >= self.settings().dead_after;
+        let silent_since =
+            || self.contacts.read().get(&id).and_then(|contact| contact.heard_at.or(contact.first_missed_at));
+        let is_dead = || silent_since().is_some_and(|since| since.elapsed() >= self.settings().dead_after);
         match node.membership() {
             Membership::Decommissioned => NodeState::Decommissioned,
             _ if !self.is_up(id) && (is_dead() || self.is_replaced(node)) => NodeState::Dead,

@@ -35,7 +35,6 @@ pub(crate) struct Cluster {
     contacts: RwLock<HashMap<NodeId, Contact>>,
     changes: watch::Sender<()>,
     draining: AtomicBool,
-    started: Instant,
 }
 
 impl Cluster {
@@ -49,7 +48,6 @@ impl Cluster {
             contacts: RwLock::default(),
             changes: watch::Sender::new(()),
             draining: AtomicBool::new(false),
-            started: Instant::now(),
         }
     }
 

@@ -6,25 +6,42 @@ use std::time::Duration;
 /// After this long without a write, the log is synced to see that it can be.
 pub(super) const BEAT: Duration = Duration::from_secs(1);
 /// Long enough that a disk that is merely overloaded causes no elections.
-const HUNG_AFTER: Duration = Duration::from_secs(5);
+const LOG_HUNG_AFTER: Duration = Duration::from_secs(5);
+/// Longer, as RocksDB holds writes back on purpose while its compactions catch up.
+const DATA_HUNG_AFTER: Duration = Duration::from_secs(60);
 
-/// When the write that is under way began, in milliseconds, or zero between writes.
+/// When the writes that are under way began, in milliseconds, or zero between writes.
 #[derive(Default)]
-pub(crate) struct Pulse(AtomicU64);
+pub(crate) struct Pulse {
+    log: AtomicU64,
+    data: AtomicU64,
+}
 
 impl Pulse {
-    pub(super) fn around<T>(&self, write: impl FnOnce() -> T) -> T {
-        self.0.store(super::now().as_millis() as u64, Ordering::Relaxed);
-        hang_for_tests();
-        let outcome = write();
-        self.0.store(0, Ordering::Relaxed);
-        outcome
+    pub(super) fn around_log<T>(&self, write: impl FnOnce() -> T) -> T {
+        timed(&self.log, || {
+            hang_for_tests();
+            write()
+        })
+    }
+
+    pub(super) fn around_data<T>(&self, write: impl FnOnce() -> T) -> T {
+        timed(&self.data, write)
     }
 
     pub fn has_stopped(&self) -> bool {
-        let began = self.0.load(Ordering::Relaxed);
-        began != 0 && super::now() >= Duration::from_millis(began) + HUNG_AFTER
+        [(&self.log, LOG_HUNG_AFTER), (&self.data, DATA_HUNG_AFTER)].into_iter().any(|(began, limit)| {
+            let began = began.load(Ordering::Relaxed);
+            began != 0 && super::now() >= Duration::from_millis(began) + limit
+        })
     }
+}
+
+fn timed<T>(began: &AtomicU64, write: impl FnOnce() -> T) -> T {
+    began.store(super::now().as_millis() as u64, Ordering::Relaxed);
+    let outcome = write();
+    began.store(0, Ordering::Relaxed);
+    outcome
 }
 
 /// In a debug build, the log hangs while the file that `FLOTILLA_HANG_WHILE` names exists.

@@ -121,7 +121,7 @@ impl Worker {
                 Ok(write) => write,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(RecvTimeoutError::Timeout) => {
-                    self.pulse.around(|| self.engine.log.probe_disk())?;
+                    self.pulse.around_log(|| self.engine.log.probe_disk())?;
                     continue;
                 }
             };
@@ -131,7 +131,7 @@ impl Worker {
                 (write.round, write.sync) = (later.round, write.sync || later.sync);
             }
             let timer = write.sync.then(|| self.metrics.log_sync_seconds.start_timer());
-            self.pulse.around(|| self.engine.write_log(&write.ops, write.sync))?;
+            self.pulse.around_log(|| self.engine.write_log(&write.ops, write.sync))?;
             drop(timer);
             // First, so that the store knows of the sync before any answer to these messages.
             self.store.submit(Input::Done(Completion::LogWritten(write.round)));
@@ -146,7 +146,8 @@ impl Worker {
                 write.then_acknowledge.extend(later.then_acknowledge);
                 write.round = later.round;
             }
-            self.metrics.apply_seconds.observe_closure_duration(|| self.engine.write_data(&write.ops))?;
+            let apply = || self.pulse.around_data(|| self.engine.write_data(&write.ops));
+            self.metrics.apply_seconds.observe_closure_duration(apply)?;
             write.then_acknowledge.into_iter().for_each(|reply| reply(Ok(())));
             self.store.submit(Input::Done(Completion::DataWritten(write.round)));
         }

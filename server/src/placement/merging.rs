@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use flotilla_engine::Disk;
+use flotilla_engine::{Disk, crash_point};
 use flotilla_placement::{Action, Move, Why};
 use flotilla_proto::peer::ConfirmFreezeRequest;
 use flotilla_proto::peer::lead_request::Action as Ask;
@@ -25,6 +25,8 @@ use crate::peers::{Lane, ask_leader, at_leader, current_descriptor};
 
 /// The right range serves nothing while its replicas are waited for.
 const CONFIRMATION: Duration = Duration::from_secs(3);
+/// News of a merge's driver can arrive after the merge's first step.
+const DRIVER_HEARD_WITHIN: Duration = Duration::from_secs(1);
 
 /// Brings the right range onto the left one's nodes, and merges them.
 pub(super) async fn merge(
@@ -52,10 +54,7 @@ pub(super) async fn merge(
         if left.learners().chain(right.learners()).next().is_some() {
             return refuse("a replica of one of them is being moved; try again when it has arrived".into());
         }
-        let only_in = |one: &Descriptor, other: &Descriptor| {
-            one.members.iter().map(|member| member.node).find(|node| other.member_on(*node).is_none())
-        };
-        let goal = match (only_in(&right, &left), only_in(&left, &right)) {
+        let goal = match next_to_align(node, &left, &right) {
             (Some(from), Some(to)) => Goal::Move { from, to },
             (Some(from), None) => Goal::Remove(from),
             (None, Some(to)) => Goal::Add(to),
@@ -67,6 +66,19 @@ pub(super) async fn merge(
         pursue(node, right.id, goal, Some(right.epoch()), &Reporter::default()).await?;
     }
     refuse("their replicas keep moving apart".into())
+}
+
+/// A node that only the right range is on, and one that only the left is on. They are from one zone
+/// if possible, so that the range stays as well spread on the way as it is at both ends.
+fn next_to_align(node: &Node, left: &Descriptor, right: &Descriptor) -> (Option<NodeId>, Option<NodeId>) {
+    let only_in = |one: &Descriptor, other: &Descriptor| -> Vec<_> {
+        one.members.iter().map(|member| member.node).filter(|node| other.member_on(*node).is_none()).collect()
+    };
+    let (leaving, arriving) = (only_in(right, left), only_in(left, right));
+    let zone = |id: &NodeId| node.cluster.node(*id).map(|record| record.zone);
+    let within_zone =
+        |from: &NodeId| Some((Some(*from), Some(*arriving.iter().find(|to| zone(to) == zone(from))?)));
+    leaving.iter().find_map(within_zone).unwrap_or((leaving.first().copied(), arriving.first().copied()))
 }
 
 /// The same, listed as a move so that placement leaves both ranges alone.
@@ -86,17 +98,18 @@ pub(super) fn resume(node: &Arc<Node>, range: RangeId) {
     else {
         return;
     };
-    if node
-        .moves_everywhere()
-        .iter()
-        .any(|going| going.range == range && matches!(going.action, Action::Merge { .. }))
-    {
+    let is_merge = move |going: &Move| going.range == range && matches!(going.action, Action::Merge { .. });
+    if node.moves_everywhere().iter().any(is_merge) {
         return;
     }
     let (node, listed) =
         (node.clone(), node.moves.list(Move { range, action: Action::Merge { right }, why: Why::Abandoned }));
     tokio::spawn(async move {
         let _listed = listed;
+        tokio::time::sleep(DRIVER_HEARD_WITHIN).await;
+        if node.cluster.moves_of_others().iter().any(|going| is_merge(going) && going.why != Why::Abandoned) {
+            return;
+        }
         if let Err(status) =
             async { see_through(&node, current_descriptor(&node, range).await?, false).await }.await
         {
@@ -165,6 +178,7 @@ async fn freeze(
             .map(drop)
             .or_else(|status| if status.code() == Code::Aborted { Ok(()) } else { Err(status) })?;
     }
+    crash_point("merge-frozen");
     let confirm = |holder: NodeId| async move {
         let confirmation = async {
             if holder == node.id {

@@ -153,9 +153,8 @@ impl Pd for Port {
                 .collect::<Vec<_>>()
         };
         let settled = || {
-            Some(scan()).filter(|found| {
-                found.iter().all(|region| region.leader.is_some()) && cluster.directory().gaps() == 0
-            })
+            let is_whole = cluster.directory().is_contiguous_from(&span, limit);
+            Some(scan()).filter(|found| is_whole && found.iter().all(|region| region.leader.is_some()))
         };
         let regions = cluster.wait_for(ELECTION_HOLD, settled).await.unwrap_or_else(scan);
         Ok(Response::new(ScanRegionsResponse {

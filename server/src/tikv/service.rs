@@ -17,6 +17,7 @@ type Answer<T> = Result<Response<T>, Status>;
 impl Port {
     async fn unary<R: RawRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
         let (node, request) = (self.host.node()?, request.into_inner());
+        let _delays_exit = self.host.closing.subscribe();
         let admitted = node.guards.admit(request.encoded_len()).await;
         if !R::WRITES {
             return Ok(Response::new(self.answer(node, request).await));
