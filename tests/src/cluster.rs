@@ -33,7 +33,7 @@ impl Cluster {
         Self::form(Self::planned(nodes), nodes.min(3).into()).await
     }
 
-    /// Starts planned nodes. Every range has `replicas` voters, and stays where the test puts it.
+    /// Starts planned nodes. Every range has a voter on the first `replicas` of them, and stays where the test puts it.
     pub async fn form(mut cluster: Self, replicas: u32) -> Self {
         let nodes = cluster.nodes.len() as u64;
         cluster.node_mut(1).spawn();
@@ -45,13 +45,17 @@ impl Cluster {
         };
         let join_in_order = async {
             assert_eq!(cluster.node_mut(1).joined().await.node_id, 1);
-            for number in 2..=nodes {
+            for setting in ["balance", "range.merge"] {
+                founder.set_setting(setting, "false").await.unwrap();
+            }
+            for number in 2..=u64::from(replicas) {
                 assert_eq!(cluster.node_mut(number).start().await.node_id, number);
             }
         };
         tokio::join!(found, join_in_order);
-        cluster.set("balance", "false").await;
-        cluster.set("range.merge", "false").await;
+        for number in u64::from(replicas) + 1..=nodes {
+            assert_eq!(cluster.node_mut(number).start().await.node_id, number);
+        }
         cluster.wait_until_healthy().await;
         cluster
     }

@@ -19,6 +19,8 @@ pub struct Node {
     pub zone: Option<String>,
     /// Where the next run tells others to reach its main port, if not at `address`.
     pub advertise: Option<SocketAddr>,
+    /// In the next run, the log hangs while this file exists.
+    pub hang_while: Option<PathBuf>,
     name: String,
     /// The last is the current one. The others are kept for their logs.
     runs: Vec<Process>,
@@ -26,7 +28,7 @@ pub struct Node {
 
 impl Node {
     pub(crate) fn new(name: String, dir: PathBuf, address: SocketAddr, join: Vec<String>) -> Self {
-        Self { dir, address, join, zone: None, advertise: None, name, runs: Vec::new() }
+        Self { dir, address, join, zone: None, advertise: None, hang_while: None, name, runs: Vec::new() }
     }
 
     pub fn raw_address(&self) -> SocketAddr {
@@ -53,6 +55,7 @@ impl Node {
         self.runs.push(Process::spawn(&name, "start", |command| {
             command.arg("--dir").arg(&self.dir).args(["--listen", &self.address.to_string()]);
             command.envs(crash_point.map(|step| ("FLOTILLA_CRASH_AT", step)));
+            command.envs(self.hang_while.iter().map(|file| ("FLOTILLA_HANG_WHILE", file)));
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);

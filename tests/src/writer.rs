@@ -70,7 +70,7 @@ async fn write_until_stopped(shared: Arc<Shared>) -> History {
                 continue;
             }
             Err(WriteError::NotDone(_)) => history.not_done.push(key),
-            Err(WriteError::Unknown(_)) => {}
+            Err(WriteError::Unknown(_)) => history.unknown += 1,
         }
         // A client that fails at once must not starve the test.
         sleep(POLL_EVERY).await;
@@ -82,11 +82,12 @@ fn value_of(key: &[u8]) -> Bytes {
     [b"the value that belongs to ", key].concat().into()
 }
 
-/// The writes whose outcome is known. One of unknown outcome may have gone either way.
+/// Writes of unknown outcome may have gone either way, so they are only counted.
 #[derive(Default)]
 pub struct History {
     done: Vec<Bytes>,
     not_done: Vec<Bytes>,
+    unknown: usize,
 }
 
 impl History {
@@ -95,12 +96,17 @@ impl History {
         for batch in keys.chunks(KEYS_PER_BATCH) {
             client.batch_put(batch.iter().map(|key| (key.clone(), value_of(key))).collect()).await.unwrap();
         }
-        Self { done: keys, not_done: Vec::new() }
+        Self { done: keys, ..Self::default() }
     }
 
     pub fn extend(&mut self, other: Self) {
         self.done.extend(other.done);
         self.not_done.extend(other.not_done);
+        self.unknown += other.unknown;
+    }
+
+    pub fn failures(&self) -> usize {
+        self.not_done.len() + self.unknown
     }
 
     /// Every acknowledged write must read back, and no write that was reported as not done may.

@@ -11,6 +11,7 @@ mod dev;
 mod durability;
 mod limits;
 mod monitoring;
+mod placement;
 mod placement_calls;
 mod region_errors;
 mod settings;
