@@ -1,7 +1,7 @@
 //! One attempt to stream a snapshot's files, going on from what the receiver has already.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use flotilla_engine::{IoContext, crash_point};
@@ -132,8 +132,8 @@ impl FileReader {
         let (file, offset, crc32) = (self.file.clone(), self.offset, self.crc32);
         let CutFile { size, linked, .. } = self.file.1;
         let (data, crc32) = on_disk(move || {
-            let mut data = vec![0; (size - offset).min(most as u64) as usize];
-            file.0.read_exact_at(&mut data, offset).cannot("read", &file.1.path)?;
+            let data =
+                read_at(&file.0, offset, (size - offset).min(most as u64)).cannot("read", &file.1.path)?;
             let mut checksum = crc32fast::Hasher::new_with_initial(crc32);
             checksum.update(&data);
             Ok((data, checksum.finalize()))
@@ -143,6 +143,14 @@ impl FileReader {
         let whole = (self.offset == size).then_some(SnapshotFile { size, crc32, linked });
         Ok(SnapshotChunk { file: self.position as u32, offset, data: data.into(), whole })
     }
+}
+
+/// Unlike `read_exact_at`, this needs no buffer that was zeroed first.
+fn read_at(mut file: &File, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+    let mut data = Vec::with_capacity(length as usize);
+    file.seek(SeekFrom::Start(offset))?;
+    let is_whole = file.take(length).read_to_end(&mut data)? as u64 == length;
+    is_whole.then_some(data).ok_or(io::ErrorKind::UnexpectedEof.into())
 }
 
 async fn on_disk<T: Send + 'static>(
