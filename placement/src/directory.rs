@@ -79,12 +79,12 @@ impl Directory {
             return;
         }
         let leader_before = entry.leader;
+        // Another replica's higher term proves nothing: it may crash before any voter has heard of it.
         if report.leading {
-            entry.leader = Some(from);
-        } else if report.term > entry.term || entry.leader == Some(from) {
+            (entry.leader, entry.term) = (Some(from), report.term);
+        } else if entry.leader == Some(from) {
             entry.leader = None;
         }
-        entry.term = report.term;
         if entry.leader != leader_before {
             self.changes += 1;
             entry.changed_at = self.changes;
@@ -237,7 +237,19 @@ mod tests {
     }
 
     #[test]
-    fn a_leader_stands_until_it_or_a_later_term_says_otherwise() {
+    fn a_span_is_contiguous_as_far_as_its_first_gap() {
+        let mut directory = Directory::default();
+        directory.report(NodeId(1), &report(2, ("", "g"), 2, 2, true));
+        directory.report(NodeId(1), &report(9, ("m", "t"), 2, 2, true));
+        let is_contiguous = |start: &str, end: &str, limit| {
+            directory.is_contiguous_from(&Table::Raw.span(start.as_bytes(), end.as_bytes()), limit)
+        };
+        assert!(is_contiguous("a", "g", 9) && is_contiguous("a", "", 1));
+        assert!(!is_contiguous("a", "n", 2) && !is_contiguous("h", "n", 1) && !is_contiguous("m", "", 9));
+    }
+
+    #[test]
+    fn a_leader_stands_until_it_or_a_later_leader_says_otherwise() {
         let mut directory = Directory::default();
         let mut leader_after = |from, term, leading| {
             directory.report(NodeId(from), &report(2, ("", ""), 1, term, leading));
@@ -248,6 +260,7 @@ mod tests {
         assert!(leader_after(1, 4, false), "an old report");
         assert!(!leader_after(1, 5, false), "the leader has stepped down");
         assert!(leader_after(1, 6, true));
-        assert!(!leader_after(2, 7, false), "a later term");
+        assert!(leader_after(2, 7, false), "a candidate");
+        assert!(!leader_after(2, 7, true), "a later leader, which this descriptor does not list");
     }
 }
