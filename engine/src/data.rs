@@ -169,9 +169,7 @@ impl Data {
                 }
             }
         }
-        self.db.write_without_wal(batch)?;
-        self.deletions.lock().note(ops);
-        Ok(())
+        self.weighing_deletes(ops, || Ok(self.db.write_without_wal(batch)?))
     }
 
     pub(crate) fn flush(&self) -> Result<()> {

@@ -1,86 +1,95 @@
 //! Sees to it that deleted data gives its space back, even on a node that then goes idle.
 //!
 //! RocksDB compacts a file that has a range delete down to the last level, so those only have to get
-//! out of the memtable. Single deletes are counted for each range, and the range is compacted once
-//! they come to a good part of it. Going by the share of deletes in a file instead would rewrite a
-//! large range for the sake of a few.
+//! out of the memtable. Single deletes are weighed for each range, by looking up a sample of the keys,
+//! and the range is compacted once they come to a good part of it. Going by the share of deletes in a
+//! file instead would rewrite a large range for the sake of a few.
 
 use std::collections::{HashMap, HashSet};
 
+use flotilla_proto::RangeId;
 use flotilla_proto::storage::mutation::Action;
-use flotilla_proto::{RangeId, Span};
-use rocksdb::LiveFile;
 
 use crate::{Data, DataOp, Result};
 
-/// So at most three bytes are rewritten for each that is freed.
-const WORTHWHILE_SHARE: f64 = 0.25;
-const WORTHWHILE_BYTES: f64 = (1 << 20) as f64;
+/// A range is compacted once one part in this many has been deleted.
+const WORTHWHILE_DIVISOR: u64 = 4;
+const WORTHWHILE_BYTES: u64 = 1 << 20;
+/// After each look this many deletes are all weighed, since a few large values may be all that goes.
+const ALL_WEIGHED: u64 = 64;
+/// After those, one stands for this many, as a lookup may cost the writer a disk read.
+const SAMPLING: u64 = 128;
 
 #[derive(Default)]
 pub(crate) struct Deletions {
-    /// Since the range was last compacted for them, or the node started.
-    keys: HashMap<RangeId, u64>,
-    /// Since the last look.
-    touched: HashSet<RangeId>,
+    /// Before compression. Since the range was last compacted for them, or the node started.
+    bytes: HashMap<RangeId, u64>,
+    since_look: SinceLook,
+}
+
+#[derive(Default)]
+struct SinceLook {
+    deletes: u64,
+    ranges: HashSet<RangeId>,
     has_range_deletes: bool,
 }
 
-impl Deletions {
-    /// A range's state is written after its mutations, and after dropping a range that it absorbs.
-    pub fn note(&mut self, ops: &[DataOp]) {
-        let mut keys = 0;
-        for op in ops {
-            match op {
-                DataOp::Mutate(mutations) => {
-                    for mutation in mutations {
-                        keys += u64::from(matches!(mutation.action, Some(Action::Delete(_))));
-                        self.has_range_deletes |= matches!(mutation.action, Some(Action::DeleteUntil(_)));
-                    }
-                }
-                DataOp::DropState(range) => keys += self.keys.remove(range).unwrap_or(0),
-                DataOp::State(state) if keys > 0 => {
-                    *self.keys.entry(state.descriptor.id).or_default() += std::mem::take(&mut keys);
-                    self.touched.insert(state.descriptor.id);
-                }
-                DataOp::State(_) => {}
-            }
+impl SinceLook {
+    /// How many deletes the next one stands for.
+    fn next_weight(&mut self) -> u64 {
+        self.deletes += 1;
+        match self.deletes {
+            ..=ALL_WEIGHED => 1,
+            deletes => SAMPLING * u64::from(deletes.is_multiple_of(SAMPLING)),
         }
     }
 }
 
 impl Data {
+    /// Runs `write`, and books what it deletes. A range's state comes after its mutations, and after
+    /// the dropping of a range that it absorbs.
+    pub(crate) fn weighing_deletes(&self, ops: &[DataOp], write: impl FnOnce() -> Result<()>) -> Result<()> {
+        let Deletions { bytes: by_range, since_look } = &mut *self.deletions.lock();
+        let mut bytes = 0;
+        for op in ops {
+            match op {
+                DataOp::Mutate(mutations) => {
+                    for mutation in mutations {
+                        since_look.has_range_deletes |=
+                            matches!(mutation.action, Some(Action::DeleteUntil(_)));
+                        if let Some(Action::Delete(_)) = mutation.action
+                            && let weight @ 1.. = since_look.next_weight()
+                            && let Some(value) = self.db.get_pinned(&mutation.key)?
+                        {
+                            bytes += weight * (mutation.key.len() + value.len()) as u64;
+                        }
+                    }
+                }
+                DataOp::DropState(range) => bytes += by_range.remove(range).unwrap_or(0),
+                DataOp::State(state) if bytes > 0 => {
+                    *by_range.entry(state.descriptor.id).or_default() += std::mem::take(&mut bytes);
+                    since_look.ranges.insert(state.descriptor.id);
+                }
+                DataOp::State(_) => {}
+            }
+        }
+        write()
+    }
+
     /// To be called every few seconds. It returns once the compactions that were due are done.
     pub fn reclaim(&self) -> Result<()> {
-        let mut deletions = self.deletions.lock();
-        let (touched, has_range_deletes) =
-            (std::mem::take(&mut deletions.touched), std::mem::take(&mut deletions.has_range_deletes));
-        drop(deletions);
+        let SinceLook { ranges, has_range_deletes, .. } =
+            std::mem::take(&mut self.deletions.lock().since_look);
         if has_range_deletes {
             self.flush()?;
         }
-        let files = if touched.is_empty() { Vec::new() } else { self.data_files()? };
-        for (range, span) in touched.into_iter().filter_map(|range| Some((range, self.span_of(range)?))) {
-            let keys = self.deletions.lock().keys.get(&range).copied().unwrap_or(0);
-            let deleted_bytes = keys as f64 * bytes_per_key(&files, &span);
-            if deleted_bytes >= WORTHWHILE_BYTES
-                && deleted_bytes >= WORTHWHILE_SHARE * self.approximate_size(&span) as f64
-            {
-                self.deletions.lock().keys.remove(&range);
+        for (range, span) in ranges.into_iter().filter_map(|range| Some((range, self.span_of(range)?))) {
+            let deleted = self.deletions.lock().bytes.get(&range).copied().unwrap_or(0);
+            if deleted >= WORTHWHILE_BYTES && deleted >= self.approximate_size(&span) / WORTHWHILE_DIVISOR {
+                self.deletions.lock().bytes.remove(&range);
                 self.compact(&span);
             }
         }
         Ok(())
     }
-}
-
-fn bytes_per_key(files: &[LiveFile], span: &Span) -> f64 {
-    let overlaps = |file: &&LiveFile| {
-        file.start_key.as_ref().is_some_and(|first| *first < span.end)
-            && file.end_key.as_ref().is_some_and(|last| *last >= span.start)
-    };
-    let (bytes, keys) = files.iter().filter(overlaps).fold((0, 0), |(bytes, keys), file| {
-        (bytes + file.size, keys + file.num_entries.saturating_sub(file.num_deletions))
-    });
-    if keys == 0 { 0.0 } else { bytes as f64 / keys as f64 }
 }

@@ -77,3 +77,27 @@ fn a_range_is_rewritten_only_once_its_deletes_add_up_to_a_good_part_of_it() {
     }
     assert!(size() < full / 4 * 3);
 }
+
+#[test]
+fn deletes_count_by_the_bytes_that_they_free() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    let size = || engine.data.approximate_size(&Table::Raw.whole());
+    write(&engine, (0..KEYS).map(|number| (number, put(if number % 5000 == 0 { 2 << 20 } else { 20 }))));
+    engine.data.compact(&Table::Raw.whole());
+    let files = || {
+        std::fs::read_dir(dir.path().join("data"))
+            .unwrap()
+            .map(|file| file.unwrap().path())
+            .collect::<Vec<_>>()
+    };
+    let before = files();
+    write(&engine, (KEYS..2 * KEYS).map(|absent| (absent, Action::Delete(true))));
+    engine.data.reclaim().unwrap();
+    assert_eq!(files(), before);
+
+    assert!(size() > 8 << 20);
+    write(&engine, (0..KEYS).step_by(5000).map(|large| (large, Action::Delete(true))));
+    engine.data.reclaim().unwrap();
+    assert!(size() < 1 << 20);
+}

@@ -184,13 +184,16 @@ impl Node {
         }
     }
 
+    /// Rests for as long as it has worked, so that deletes cannot keep a core compacting.
     async fn keep_reclaiming(self: Arc<Self>) {
+        let mut worked = Duration::ZERO;
         loop {
-            tokio::time::sleep(RECLAIM_INTERVAL).await;
-            let engine = self.engine.clone();
+            tokio::time::sleep(RECLAIM_INTERVAL + worked).await;
+            let (engine, started) = (self.engine.clone(), tokio::time::Instant::now());
             if let Ok(Err(error)) = tokio::task::spawn_blocking(move || engine.data.reclaim()).await {
                 tracing::warn!("cannot free the space of deleted data: {error}");
             }
+            worked = started.elapsed();
         }
     }
 
