@@ -70,6 +70,13 @@ impl Folders {
         self.staged.lock().insert(key, None) != Some(None)
     }
 
+    /// Keeps an idle staging folder from ageing while its transfer waits for a turn.
+    pub(crate) fn renew(&self, key: StagingKey) {
+        if let Some(Some(idle_since)) = self.staged.lock().get_mut(&key) {
+            *idle_since = Instant::now();
+        }
+    }
+
     /// Leaves a staging folder for a later attempt, unless that could gain nothing from it.
     pub(crate) fn release(&self, key @ (range, id): StagingKey) {
         let dir = self.incoming(key);

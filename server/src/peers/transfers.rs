@@ -81,7 +81,14 @@ async fn send_from(from: NodeId, order: &Order, sender: &Arc<Sender>, peers: &Pe
         let delegate = async {
             peers.client(from, Lane::Control)?.delegate_snapshot(order.to_wire(peers.caller(from))).await
         };
-        match delegate.await {
+        // A node whose disk hangs keeps its connections open.
+        let falls_silent = async {
+            while peers.cluster.is_up(from) {
+                peers.cluster.next_change().await;
+            }
+            Err(Status::unavailable("it is down"))
+        };
+        match tokio::select! { reply = delegate => reply, silence = falls_silent => silence } {
             Ok(reply) => return reply.get_ref().ending(),
             Err(status) => {
                 tracing::warn!(range = %order.range(), "node {from} cannot send the snapshot, so the leader will: {}", status.message())

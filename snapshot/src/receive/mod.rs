@@ -22,7 +22,9 @@ use self::room::{Promise, Room};
 use self::stage::{Inspector, Stager};
 use crate::limiter::Limiter;
 use crate::queue::Queue;
-use crate::{Folders, Offer, SILENCE, STALL, SnapshotId, Stage, Staging, Verdict, blocking, keeping_alive};
+use crate::{
+    Folders, Offer, Reason, SILENCE, STALL, SnapshotId, Stage, Staging, Verdict, blocking, keeping_alive,
+};
 
 const MAX_QUEUED: usize = 1024;
 const POLL: Duration = Duration::from_millis(50);
@@ -110,11 +112,12 @@ impl<J: Judge> Receiver<J> {
         if self.queue.len() >= MAX_QUEUED {
             return Err(Status::aborted("too many snapshots are waiting for the receiver"));
         }
+        let key @ (range, id) = (offer.range(), offer.manifest.id);
+        let turn = self.queue.wait_for_turn(offer.reason, Instant::now(), from);
         let _turn = tokio::select! {
-            turn = self.queue.wait_for_turn(offer.reason, Instant::now(), from) => turn,
+            turn = keeping_alive(turn, || self.folders.renew(key)) => turn,
             () = answers.closed() => return Err(Status::cancelled("the sender has left")),
         };
-        let key @ (range, id) = (offer.range(), offer.manifest.id);
         if !self.folders.claim(key) {
             // The store knows better if that is because the snapshot is installed.
             let verdict = self
@@ -164,7 +167,7 @@ impl<J: Judge> Receiver<J> {
         let _ = timeout(SILENCE, answers.send(Ok(accepted))).await;
 
         let inspector = Inspector::new(offer.manifest.state.descriptor.span.clone());
-        offer.manifest.files = self.stage(stager, inspector, room, parts, answers).await?;
+        offer.manifest.files = self.stage(offer.reason, stager, inspector, room, parts, answers).await?;
         crash_point("receive-all-staged");
         // Waiting here, and not in the install, leaves the replica free to serve.
         let deadline = Instant::now() + STALL;
@@ -177,6 +180,7 @@ impl<J: Judge> Receiver<J> {
     /// Files are inspected while later ones arrive.
     async fn stage(
         &self,
+        reason: Reason,
         mut stager: Stager,
         mut inspector: Inspector,
         mut room: Promise<'_>,
@@ -189,7 +193,7 @@ impl<J: Judge> Receiver<J> {
                 // After the rate is lowered, one chunk can wait for hours.
                 tokio::select! {
                     biased;
-                    () = self.limiter.admit(chunk.data.len()) => {}
+                    () = self.limiter.admit(chunk.data.len(), reason) => {}
                     () = answers.closed() => return Err(broken_connection()),
                 }
                 if !room.spend(chunk.data.len() as u64) {

@@ -12,11 +12,12 @@ use flotilla_engine::{Error, IoContext, PatchSink, crash_point};
 use flotilla_proto::RangeState;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::checkpoints::{Interest, Shared};
 use super::{SendError, Sender};
 use crate::folders::{self, Scratch};
-use crate::{Order, Reason};
+use crate::{Order, Reason, STALL};
 
 /// A range up to this size is scanned from the live data, which spares a checkpoint and its flush.
 const TINY_BYTES: u64 = 4 << 20;
@@ -82,8 +83,8 @@ async fn until<T>(
     watcher: &mut watch::Receiver<Progress>,
     look: impl Fn(&Progress) -> Option<T>,
 ) -> Result<Option<T>, SendError> {
-    let progress = watcher.wait_for(|progress| progress.outcome.is_some() || look(progress).is_some()).await;
-    let progress = progress.map_err(|_| vanished())?;
+    let news = watcher.wait_for(|progress| progress.outcome.is_some() || look(progress).is_some());
+    let progress = timeout(STALL, news).await.map_err(|_| SendError::hung_disk())?.map_err(|_| vanished())?;
     progress.outcome.clone().transpose().map(|_| look(&progress))
 }
 

@@ -67,6 +67,10 @@ impl SendError {
         Status::unavailable("the receiver is silent").into()
     }
 
+    fn hung_disk() -> Self {
+        Self::Source("the sender's disk does not answer".into())
+    }
+
     /// A broken connection shows up under any of these codes, and no refusal uses them.
     fn is_broken_link(&self) -> bool {
         matches!(self, Self::Receiver(status) if matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal))
@@ -158,7 +162,7 @@ impl Sender {
         let mut staged = StagedFiles { link: Some(link.clone()), order };
         let (mut furthest, mut progressed_at) = (0, Instant::now());
         loop {
-            let error = match self.stream(order, &cut, link.clone(), entry).await {
+            let error = match self.stream(order, &cut, link.clone(), entry, &mut progressed_at).await {
                 Err(error) if error.is_broken_link() => error,
                 Err(error) => return Err(error),
                 Ok(()) => break,

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
+use std::time::Instant;
 
 use flotilla_engine::{IoContext, crash_point};
 use flotilla_proto::peer::snapshot_answer::Kind;
@@ -17,7 +18,7 @@ use tonic::{Status, Streaming};
 use super::cut::{Cut, CutFile};
 use super::listing::{Entry, Phase};
 use super::{Link, SendError, Sender};
-use crate::{Order, SILENCE, STALL, blocking, folders, keeping_alive};
+use crate::{Order, Reason, SILENCE, STALL, blocking, folders, keeping_alive};
 
 type Parts = mpsc::Sender<SnapshotPart>;
 
@@ -28,20 +29,26 @@ impl Sender {
         cut: &Cut,
         mut link: Link,
         entry: &Entry,
+        progressed_at: &mut Instant,
     ) -> Result<(), SendError> {
         let (parts, outgoing) = mpsc::channel(2);
         send(&parts, Part::Offer(order.offer(cut.state.clone(), cut.expected_bytes()).to_wire(link.caller)))
             .await;
         let opened = timeout(SILENCE, link.client.send_snapshot(ReceiverStream::new(outgoing))).await;
         let mut answers = opened.map_err(|_| SendError::silence())??.into_inner();
-        let answer = keeping_alive(next_answer(&mut answers), || entry.enter(Phase::Queued)).await?;
+        let offered_at = Instant::now();
+        let answer = keeping_alive(next_answer(&mut answers), || entry.enter(Phase::Queued)).await;
+        // Only a receiver's queue makes for a longer wait than silence does, and that is no stall.
+        *progressed_at += offered_at.elapsed().saturating_sub(SILENCE);
+        let answer = answer?;
         if answer.kind() != Kind::Accepted {
             return Ok(());
         }
         self.folders.metrics.resumptions.inc_by(u64::from(!answer.staged.is_empty()));
         let files = async {
             let show_life = || drop(parts.try_send(SnapshotPart { part: None }));
-            keeping_alive(self.stream_files(cut, &answer.staged, &parts, entry), show_life).await?;
+            keeping_alive(self.stream_files(cut, order.reason, &answer.staged, &parts, entry), show_life)
+                .await?;
             std::future::pending().await
         };
         tokio::select! {
@@ -53,6 +60,7 @@ impl Sender {
     async fn stream_files(
         &self,
         cut: &Cut,
+        reason: Reason,
         staged: &[SnapshotFile],
         parts: &Parts,
         entry: &Entry,
@@ -69,7 +77,7 @@ impl Sender {
             loop {
                 let chunk = reader.read(self.limiter.chunk_bytes()).await?;
                 let (length, is_last) = (chunk.data.len(), chunk.whole.is_some());
-                self.limiter.admit(length).await;
+                self.limiter.admit(length, reason).await;
                 send(parts, Part::Chunk(chunk)).await;
                 sent.inc_by(length as u64);
                 entry.advance(length as u64, bytes_before + reader.offset, cut.expected_bytes());
@@ -156,7 +164,5 @@ fn read_at(mut file: &File, offset: u64, length: u64) -> io::Result<Vec<u8>> {
 async fn on_disk<T: Send + 'static>(
     work: impl FnOnce() -> flotilla_engine::Result<T> + Send + 'static,
 ) -> Result<T, SendError> {
-    Ok(timeout(STALL, blocking(work))
-        .await
-        .map_err(|_| SendError::Source("the sender's disk does not answer".into()))??)
+    Ok(timeout(STALL, blocking(work)).await.map_err(|_| SendError::hung_disk())??)
 }

@@ -135,3 +135,18 @@ async fn a_start_sweeps_away_all_but_what_may_resume() {
     let rig = rig.restart();
     assert_eq!(rig.folders(), resumable);
 }
+
+#[tokio::test(start_paused = true)]
+async fn staged_files_are_kept_while_their_resumption_waits_for_a_turn() {
+    let rig = Rig::new();
+    rig.interrupt(offer(7, 1)).await;
+    let (ahead, _) = rig.begin(offer(8, 2)).await;
+    let mut resumed = rig.offer_from(1, offer(7, 1));
+    for _ in 0..20 {
+        ahead.send_part(None);
+        resumed.stays_waiting(5).await;
+        rig.receiver.tidy();
+    }
+    ahead.end().await.unwrap();
+    assert_eq!(resumed.answer().await.unwrap().staged.len(), 1);
+}
