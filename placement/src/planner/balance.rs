@@ -25,13 +25,11 @@ pub(super) fn plan(ledger: &mut Ledger) {
     let up: Vec<Slot> =
         (0..ledger.accounts.len()).filter(|slot| ledger.accounts[*slot].state == NodeState::Up).collect();
     let margin = LEAST_MARGIN + TOLERANCE * mean(ledger, &up, |account| account.replicas);
-    let mut pairing = Pairing { holdings: vec![Vec::new(); ledger.accounts.len()], margin };
+    let mut pairing = Pairing { holdings: vec![Holdings::default(); ledger.accounts.len()], margin };
     for range in ledger.view.ranges.iter().filter(|range| ledger.is_at_ease(range)) {
-        range
-            .voters
-            .iter()
-            .filter_map(|voter| ledger.slot(*voter))
-            .for_each(|slot| pairing.holdings[slot].push(range));
+        for slot in range.voters.iter().filter_map(|voter| ledger.slot(*voter)) {
+            pairing.holdings[slot].add(range, ledger.weight(range));
+        }
     }
 
     let planned_before = ledger.planned();
@@ -55,10 +53,25 @@ fn mean(ledger: &Ledger, nodes: &[Slot], figure: fn(&Account) -> f64) -> f64 {
     nodes.iter().map(|slot| figure(&ledger.accounts[*slot])).sum::<f64>() / nodes.len().max(1) as f64
 }
 
-struct Pairing<'a> {
-    /// By node, the replicas that may move.
-    holdings: Vec<Vec<&'a RangeView>>,
+/// A node's replicas that may move.
+#[derive(Clone, Default)]
+struct Holdings<'a> {
+    ranges: Vec<&'a RangeView>,
+    /// The least and the greatest, which rule out most pairs of nodes without a look at their replicas.
+    weights: Option<(f64, f64)>,
+}
 
+impl<'a> Holdings<'a> {
+    fn add(&mut self, range: &'a RangeView, weight: f64) {
+        let (least, greatest) = self.weights.unwrap_or((weight, weight));
+        self.weights = Some((least.min(weight), greatest.max(weight)));
+        self.ranges.push(range);
+    }
+}
+
+struct Pairing<'a> {
+    /// By node.
+    holdings: Vec<Holdings<'a>>,
     margin: f64,
 }
 
@@ -97,10 +110,11 @@ impl<'a> Pairing<'a> {
 
     /// The replica whose size best fits how the two nodes differ, if moving it is worth the margin.
     fn best_range(&self, ledger: &Ledger, from: Slot, to: Slot) -> Option<&'a RangeView> {
-        let (source, target, holdings) = (&ledger.accounts[from], &ledger.accounts[to], &self.holdings[from]);
+        let (source, target) = (&ledger.accounts[from], &ledger.accounts[to]);
+        let (holdings, (least, greatest)) = (&self.holdings[from].ranges, self.holdings[from].weights?);
         let (more_replicas, more_weight) = (source.replicas - target.replicas, source.weight - target.weight);
         let gain = |weight: f64| more_replicas - 1.0 + weight * (more_weight - weight);
-        if holdings.is_empty() || gain(more_weight.max(0.0) / 2.0) <= self.margin {
+        if gain((more_weight / 2.0).max(least).min(greatest)) <= self.margin {
             return None;
         }
         // Any spot will do, as long as it differs from move to move.
