@@ -23,6 +23,8 @@ use raft::eraftpb::Entry;
 use crate::jobs::{delete_data, tombstone};
 use crate::{Command, replica::TermRuns};
 
+type States = BTreeMap<RangeId, RangeState>;
+
 pub struct Recovered {
     pub(crate) node: NodeId,
     pub(crate) replicas: Vec<StoredReplica>,
@@ -51,9 +53,10 @@ impl StoredReplica {
 }
 
 pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result<Recovered> {
-    let logs = bury_overtaken_installs(disk, staging)?;
+    let found = states_by_range(disk)?;
+    let logs = bury_overtaken_installs(disk, staging, &found)?;
     // Removals first, since an install that followed one may have taken over its span.
-    finish_removals(disk, &logs)?;
+    finish_removals(disk, &logs, &found)?;
     finish_installs(disk, staging, &logs)?;
 
     let mut states = states_by_range(disk)?;
@@ -81,14 +84,18 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
     Ok(recovered)
 }
 
-fn states_by_range(disk: &impl Disk) -> Result<BTreeMap<RangeId, RangeState>> {
+fn states_by_range(disk: &impl Disk) -> Result<States> {
     Ok(disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect())
 }
 
 /// A merge drops a range's state, which would pass for an install that was never finished. Redoing
 /// that would wipe keys that are the neighbour's by now. Returns the logs that are left.
-fn bury_overtaken_installs(disk: &impl Disk, staging: &impl Staging) -> Result<Vec<StoredLog>> {
-    let (logs, states, mut has_buried) = (disk.stored_logs()?, states_by_range(disk)?, false);
+fn bury_overtaken_installs(
+    disk: &impl Disk,
+    staging: &impl Staging,
+    states: &States,
+) -> Result<Vec<StoredLog>> {
+    let (logs, mut has_buried) = (disk.stored_logs()?, false);
     for intent in intents(&logs)?.iter().filter(|intent| !states.contains_key(&intent.range())) {
         if states.values().any(|later| later.descriptor.has_absorbed(&intent.manifest.state.descriptor)) {
             disk.write_log(&tombstone(intent.range(), ReplicaId::ALL), true)?;
@@ -104,8 +111,7 @@ fn intents(logs: &[StoredLog]) -> Result<Vec<Intent>> {
     intents.map(|intent| intent.map_err(|cause| Error::damaged("install intent", cause))).collect()
 }
 
-fn finish_removals(disk: &impl Disk, logs: &[StoredLog]) -> Result<()> {
-    let states = states_by_range(disk)?;
+fn finish_removals(disk: &impl Disk, logs: &[StoredLog], states: &States) -> Result<()> {
     for log in logs {
         let is_stale = |state: &&RangeState| {
             log.record.removed || state.descriptor.member(ReplicaId(log.record.replica)).is_none()

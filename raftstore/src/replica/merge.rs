@@ -100,11 +100,13 @@ impl Replica {
         cx: &Context,
     ) -> Result<(), Refusal> {
         plan(range, bounds_version, step)?;
-        let is_start = matches!(step.step, Some(Step::Begin(_) | Step::Freeze(_)));
+        if !matches!(step.step, Some(Step::Begin(_) | Step::Freeze(_))) {
+            return Ok(());
+        }
         match range
             .members
             .iter()
-            .find(|member| is_start && member.replica != self.id && !self.is_caught_up(member.replica, cx))
+            .find(|member| member.replica != self.id && !self.is_caught_up(member.replica, cx))
         {
             Some(behind) => Err(Refusal::NotYet(format!(
                 "the replica of range {} on node {} is behind",

@@ -18,6 +18,18 @@ fn two_ranges(config: Config) -> (Sim, RangeId) {
 }
 
 #[track_caller]
+fn merge_while_node_3_crashes(sim: &mut Sim, right: RangeId, writes_before_crash: u32) {
+    sim.freeze(RANGE, right);
+    let commit = sim.advance_merge(RANGE).unwrap();
+    sim.node(N3).disk.fuse.set(Some(writes_before_crash));
+    sim.wait(commit);
+    while sim.is_up(N3) {
+        sim.put("z", "value");
+    }
+    sim.start(N3);
+}
+
+#[track_caller]
 fn assert_merged(sim: &mut Sim, right: RangeId) {
     sim.put("z0000", "after the merge");
     sim.settle();
@@ -85,14 +97,7 @@ fn a_restart_remembers_the_freeze_and_its_hold_on_the_log_whichever_way_the_merg
 fn a_crash_at_any_write_of_a_merge_loses_nothing() {
     for writes_before_crash in 0..12 {
         let (mut sim, right) = two_ranges(Config::default());
-        sim.freeze(RANGE, right);
-        let commit = sim.advance_merge(RANGE).unwrap();
-        sim.node(N3).disk.fuse.set(Some(writes_before_crash));
-        sim.wait(commit);
-        while sim.is_up(N3) {
-            sim.put("z", "value");
-        }
-        sim.start(N3);
+        merge_while_node_3_crashes(&mut sim, right, writes_before_crash);
         assert_merged(&mut sim, right);
         assert_eq!(sim.stats(N3).snapshots_installed, 0);
     }
@@ -243,14 +248,7 @@ fn an_install_that_a_merge_has_overtaken_is_not_redone() {
         sim.start(N3);
         sim.run_until("node 3 had its snapshot", |sim| sim.stats(N3).snapshots_installed == 1);
         sim.put("z0001", "newer than the snapshot");
-        sim.freeze(RANGE, right);
-        let commit = sim.advance_merge(RANGE).unwrap();
-        sim.node(N3).disk.fuse.set(Some(writes_before_crash));
-        sim.wait(commit);
-        while sim.is_up(N3) {
-            sim.put("z", "value");
-        }
-        sim.start(N3);
+        merge_while_node_3_crashes(&mut sim, right, writes_before_crash);
         assert_merged(&mut sim, right);
         assert_eq!(sim.stored(N3, "z0001").as_deref(), Some("newer than the snapshot"));
     }
