@@ -1,4 +1,4 @@
-.PHONY: run test lint setup
+.PHONY: run test bench lint setup
 
 ## Builds Flotilla and starts a three-node cluster on this machine.
 run: setup
@@ -9,6 +9,11 @@ run: setup
 test: setup
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
+
+## Measures Flotilla beside etcd and bare RocksDB.
+bench: setup
+	cargo build --release --locked --bins
+	etcd=$$(scripts/install-etcd) && exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
 
 lint:
 	@scripts/setup shellcheck clang-format clang-tidy

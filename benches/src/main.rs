@@ -1,21 +1,24 @@
 //! `flotilla-bench`, the load generator.
 //!
-//! A `command` measures a running store. It draws operations from a `workload`, performs them on a
-//! `target`, and records them in a `tally` that becomes the `report`. Each new command, workload or
-//! target is a file in its folder and a variant in that folder's enum.
+//! A `command` measures a running store. It draws operations from a `workload` and starts them by some
+//! `pacing`. The `performer` sends them to a `target` and may `verify` the replies, and a `tally` of
+//! them becomes the `report`.
 //!
 //! A `scenario` starts a `cluster` of its own, and judges what it measures against targets.
 
-mod closed_loop;
+mod chart;
 mod cluster;
 mod command;
 mod dataset;
-mod open_loop;
+mod output;
+mod pacing;
+mod performer;
 mod progress;
 mod report;
 mod scenario;
 mod tally;
 mod target;
+mod verify;
 mod workload;
 
 use std::fmt::Display;
@@ -29,6 +32,7 @@ use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::command::Command;
+use crate::output::OutputFile;
 use crate::scenario::Scenario;
 
 #[global_allocator]
@@ -72,8 +76,10 @@ fn execute(cli: Cli) -> Result<()> {
     let runtime = runtime(cli.threads).context("cannot start the threads")?;
     match cli.task {
         Task::Command(command) => {
+            let page = command.html_path().map(OutputFile::check).transpose()?;
             let report = runtime.block_on(command.execute())?;
             print(&report, cli.json)?;
+            page.map(|file| file.write(&report.html())).transpose()?;
             report.verdict()
         }
         Task::Scenario(scenario) => {
@@ -109,6 +115,9 @@ mod tests {
     #[test]
     fn the_documented_command_lines_parse() {
         assert!(parses("load --keys 1000 --value-size 1KiB --ranges 16 --endpoint a:1,b:2 --json"));
+        assert!(parses("run --workload e --keys 9 --key-size 1KiB --rate 9 --warm-up 0s --unary --verify"));
+        assert!(parses("run --workload a --keys 9 --distribution latest --target etcd --etcd-members all"));
+        assert!(parses("compare --only puts,one-client --keys 5000 --duration 1s --etcd e --plot p.svg"));
         assert!(parses("rebalance --only idle --idle-ranges 100 --settle 1s"));
         assert!(parses("failover --only kill,rolling --ranges 20 --dir here"));
         assert!(parses("snapshot --only build,catch-up --runs 1 --range-size 4MiB --json"));
@@ -119,10 +128,19 @@ mod tests {
 
     #[test]
     fn senseless_numbers_are_refused() {
-        for flags in
-            ["--keys 0", "--keys 9 --clients 0", "--keys 9 --duration 0s", "--keys 9 --value-size 9MiB"]
-        {
-            assert!(!parses(&format!("run --workload put {flags}")), "{flags}");
+        assert!(!parses("run --workload put --keys 0"));
+        for flags in [
+            "--clients 0",
+            "--duration 0s",
+            "--value-size 9MiB",
+            "--key-size 0",
+            "--key-size 9KiB",
+            "--rate 0",
+            "--rate 5 --clients 5",
+            "--max-in-flight 5",
+            "--warm-up 1000years",
+        ] {
+            assert!(!parses(&format!("run --workload put --keys 9 {flags}")), "{flags}");
         }
     }
 }

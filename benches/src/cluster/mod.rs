@@ -1,5 +1,6 @@
 //! A cluster of real processes on this machine, which ends with the value that holds it.
 
+mod etcd;
 mod image;
 pub mod metrics;
 mod node;
@@ -15,16 +16,17 @@ use anyhow::{Context, Result, ensure};
 use flotilla_client::{Admin, Client, NodeId, Options, RangeId, RangeInfo, Table};
 use tempfile::TempDir;
 
+pub use self::etcd::EtcdCluster;
 pub use self::metrics::Metrics;
 pub use self::node::Node;
 use self::ports::Ports;
 pub use self::usage::{MachineTime, Usage};
 
 /// For loading, where a write stall is no finding.
-const PATIENT_TIMEOUT: Duration = Duration::from_secs(120);
+pub const PATIENT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Where clusters come from.
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Site {
     /// The server to run [default: the `flotilla` beside this program]
     #[arg(long, value_name = "PATH")]
@@ -45,7 +47,7 @@ impl Site {
         Ok(program)
     }
 
-    fn new_folder(&self) -> Result<TempDir> {
+    pub fn new_folder(&self) -> Result<TempDir> {
         let parent = self.dir.clone().unwrap_or_else(env::temp_dir);
         fs::create_dir_all(&parent)
             .and_then(|()| TempDir::with_prefix_in("flotilla-bench-", &parent))

@@ -13,6 +13,10 @@ pub struct Usage {
 }
 
 impl Usage {
+    pub fn of_this_process() -> Result<Self> {
+        Self::of_process(std::process::id())
+    }
+
     pub fn of_process(pid: u32) -> Result<Self> {
         let (stat, status) = (read(&format!("/proc/{pid}/stat"))?, read(&format!("/proc/{pid}/status"))?);
         Self::parse(&stat, &status, rustix::param::clock_ticks_per_second() as f64)

@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::MAX_CLIENTS;
-use crate::dataset::{Dataset, Generator, KEY_BYTES};
+use crate::dataset::{Dataset, Generator};
 use crate::progress::{self, Goal};
-use crate::report::Report;
+use crate::report::{Config, Report, Verification};
 use crate::tally::Tally;
 use crate::target::{Job, Target};
+use crate::verify::{Allowed, Stamp, Verifier};
 
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_KEYS: usize = 1000;
+const CLIENTS: u32 = 16;
 /// Writing a batch twice does no harm, so even one of unknown outcome is tried again.
 const TRIES: usize = 3;
 const MAX_RANGES: i64 = 100_000;
@@ -32,19 +35,26 @@ pub struct Load {
     ranges: u32,
 
     /// Batches in flight at once
-    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=MAX_CLIENTS))]
+    #[arg(long, default_value_t = CLIENTS, value_parser = clap::value_parser!(u32).range(1..=MAX_CLIENTS))]
     clients: u32,
+
+    /// Afterwards read every key back, and fail if one is not as it was written
+    #[arg(long)]
+    verify: bool,
 }
 
 impl Job for Load {
     async fn run(&self, target: impl Target) -> Result<Report> {
+        self.dataset.ensure_room_for(self.dataset.keys)?;
+        let writer = fastrand::u64(..);
+        let verifier = self.verify.then(|| Verifier::new(self.dataset, writer)).transpose()?;
         self.split(&target).await?;
-        let (tally, mut clients, started) = (Arc::new(Tally::new()), JoinSet::new(), Instant::now());
+        let (tally, mut clients) = (Arc::new(Tally::new()), JoinSet::new());
         // Each client has a stretch of its own, so that they do not all crowd into one range.
         for client in 0..self.clients {
             let [start, end] =
                 [client, client + 1].map(|part| self.dataset.start_of_part(part, self.clients));
-            clients.spawn(write_stretch(target.clone(), self.dataset, start..end, tally.clone()));
+            clients.spawn(write_stretch(target.clone(), self.dataset, start..end, writer, tally.clone()));
         }
         let all_written = async {
             while let Some(written) = clients.join_next().await {
@@ -53,15 +63,34 @@ impl Job for Load {
             anyhow::Ok(())
         };
         let outcome = progress::show_during(all_written, &tally, Goal::Ops(self.dataset.keys)).await;
-        let report = tally.report(started.elapsed());
+        let mut report = tally.report();
         outcome.with_context(|| {
-            format!("the load stopped after {} of {} keys", report.ops, self.dataset.keys)
+            format!("the load stopped after {} of {} keys", report.totals.ops, self.dataset.keys)
         })?;
+        if let Some(verifier) = verifier {
+            report.verification = Some(self.read_back(&target, &verifier).await?);
+        }
         Ok(report)
+    }
+
+    fn config(&self) -> Config {
+        let Dataset { keys, key_size, value_size } = self.dataset;
+        Config {
+            command: "load",
+            keys,
+            key_size,
+            value_size,
+            clients: Some(self.clients),
+            ..Config::default()
+        }
     }
 }
 
 impl Load {
+    pub fn new(dataset: Dataset, ranges: u32) -> Self {
+        Self { dataset, ranges, clients: CLIENTS, verify: false }
+    }
+
     async fn split(&self, target: &impl Target) -> Result<()> {
         let Self { dataset, ranges, .. } = *self;
         ensure!(
@@ -76,24 +105,45 @@ impl Load {
         let bounds = (1..ranges).map(|part| generator.key(dataset.start_of_part(part, ranges))).collect();
         target.split(bounds).await.with_context(|| format!("cannot split the keys into {ranges} ranges"))
     }
+
+    async fn read_back(&self, target: &impl Target, verifier: &Verifier) -> Result<Verification> {
+        let (tally, mut generator) = (&Tally::new(), Generator::new(self.dataset));
+        let checks = batches(self.dataset, 0..self.dataset.keys).map(|numbers| {
+            let (from, to) = (generator.key(numbers.start), generator.key_after(numbers.end - 1));
+            async move {
+                let (count, started) = (numbers.end - numbers.start, Instant::now());
+                let pairs =
+                    target.scan(from, to, count as usize).await.context("cannot read the keys back")?;
+                tally.succeeded(None, count, started, Instant::now());
+                // The verifier remembers what is wrong, and the other batches are still worth checking.
+                let _ = verifier.check_scan(numbers.map(|number| (number, Allowed::own_writes())), &pairs);
+                anyhow::Ok(())
+            }
+        });
+        let all_read = stream::iter(checks).buffer_unordered(self.clients as usize).try_collect::<()>();
+        progress::show_during(all_read, tally, Goal::Ops(self.dataset.keys)).await?;
+        Ok(verifier.report())
+    }
+}
+
+fn batches(dataset: Dataset, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let (batch_keys, end) = ((BATCH_BYTES / dataset.pair_bytes()).clamp(1, BATCH_KEYS), numbers.end);
+    numbers.step_by(batch_keys).map(move |start| start..end.min(start + batch_keys as u64))
 }
 
 async fn write_stretch(
     target: impl Target,
     dataset: Dataset,
-    mut numbers: Range<u64>,
+    numbers: Range<u64>,
+    writer: u64,
     tally: Arc<Tally>,
 ) -> Result<()> {
-    let batch_keys = (BATCH_BYTES / (KEY_BYTES + dataset.value_size)).clamp(1, BATCH_KEYS);
     let mut generator = Generator::new(dataset);
-    while !numbers.is_empty() {
-        generator.reserve(batch_keys);
-        let batch = numbers
-            .by_ref()
-            .take(batch_keys)
-            .map(|number| (generator.key(number), generator.value()))
-            .collect();
-        write_batch(&target, batch, &tally).await?;
+    for numbers in batches(dataset, numbers) {
+        generator.reserve((numbers.end - numbers.start) as usize);
+        let pair =
+            |key| (generator.key(key), Stamp { key, writer, sequence: 1 }.seal(generator.draft_value()));
+        write_batch(&target, numbers.map(pair).collect(), &tally).await?;
     }
     Ok(())
 }
@@ -103,13 +153,11 @@ async fn write_batch(target: &impl Target, batch: Vec<(Bytes, Bytes)>, tally: &T
     for _ in 0..TRIES {
         let started = Instant::now();
         outcome = target.batch_put(batch.clone()).await;
-        match &outcome {
-            Ok(()) => {
-                tally.succeeded(batch.len() as u64, started.elapsed());
-                break;
-            }
-            Err(error) => tally.failed(error),
+        if outcome.is_ok() {
+            tally.succeeded(None, batch.len() as u64, started, Instant::now());
+            break;
         }
+        tally.record(None, &outcome, started, Instant::now());
     }
     outcome
 }
@@ -117,10 +165,10 @@ async fn write_batch(target: &impl Target, batch: Vec<(Bytes, Bytes)>, tally: &T
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::target::memory::Memory;
+    use crate::target::memory::{Fault, Memory};
 
     fn load(keys: u64, ranges: u32) -> Load {
-        Load { dataset: Dataset { keys, value_size: 8 }, ranges, clients: 3 }
+        Load { dataset: Dataset::new(keys, 32), ranges, clients: 3, verify: true }
     }
 
     #[tokio::test(start_paused = true)]
@@ -129,7 +177,9 @@ mod tests {
             let target = Memory::default();
             target.0.lock().failures = 2;
             let report = load(keys, 1).run(target.clone()).await.unwrap();
-            assert_eq!((report.ops, report.errors), (keys, 2));
+            assert_eq!((report.totals.ops, report.totals.errors), (keys, 2));
+            assert!(report.verdict().is_ok());
+            assert_eq!(report.verification.unwrap().checked, keys);
             assert!(target.0.lock().data.keys().cloned().eq((0..keys).map(|i| format!("key{i:012}"))));
         }
     }
@@ -148,5 +198,14 @@ mod tests {
         target.0.lock().failures = usize::MAX;
         let error = load(10, 1).run(target).await.unwrap_err();
         assert_eq!(format!("{error:#}"), "the load stopped after 0 of 10 keys: staged failure");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn reading_back_finds_what_an_earlier_load_left() {
+        let target = Memory::default();
+        load(10, 1).run(target.clone()).await.unwrap();
+        target.0.lock().fault = Some(Fault::LosesWrites);
+        let error = load(10, 1).run(target).await.unwrap().verdict().unwrap_err();
+        assert!(error.to_string().contains("key000000000000 is stale"), "{error}");
     }
 }

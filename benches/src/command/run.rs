@@ -1,77 +1,239 @@
-//! `run`: a fixed number of clients, each with one operation at a time, for a fixed time.
+//! `run`: a workload for a fixed time, in a closed loop or an open one.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::{MAX_CLIENTS, parse_period};
+use super::{MAX_CLIENTS, parse_period, parse_period_or_zero};
 use crate::dataset::Dataset;
+use crate::pacing::{Schedule, Stage, closed_loop, open_loop};
+use crate::performer::Performer;
 use crate::progress::{self, Goal};
-use crate::report::Report;
+use crate::report::{Config, Report};
 use crate::tally::Tally;
 use crate::target::{Job, Target};
-use crate::{closed_loop, workload};
+use crate::workload::{Distribution, Supply, Workload};
 
-#[derive(clap::Args)]
+const MAX_RATE: i64 = 100_000_000;
+const IN_FLIGHT: usize = 50_000;
+const IN_FLIGHT_BYTES: usize = 1 << 30;
+
+#[derive(Clone, Copy, clap::Args)]
 #[group(skip)]
 pub struct Run {
     /// What the clients do
+    #[arg(long, value_enum, ignore_case = true)]
+    pub workload: Workload,
+
+    /// How keys are chosen [default: as the workload says]
     #[arg(long, value_enum)]
-    workload: workload::Kind,
+    pub distribution: Option<Distribution>,
 
     #[command(flatten)]
-    dataset: Dataset,
+    pub dataset: Dataset,
 
     /// Operations in flight at once
     #[arg(long, default_value_t = 256, value_parser = clap::value_parser!(u32).range(1..=MAX_CLIENTS))]
-    clients: u32,
+    pub clients: u32,
+
+    /// Start this many operations a second, whether or not the ones before have ended
+    #[arg(long, value_name = "N", conflicts_with = "clients", value_parser = clap::value_parser!(u32).range(1..=MAX_RATE))]
+    pub rate: Option<u32>,
+
+    /// With --rate: what falls due while this many are in flight is an error [default: 50000, or 1GiB of values]
+    #[arg(long, value_name = "N", requires = "rate", conflicts_with = "clients", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    pub max_in_flight: Option<u32>,
+
+    /// How long to run before measuring
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = parse_period_or_zero)]
+    pub warm_up: Duration,
 
     /// How long to measure, like 30s or 5m
     #[arg(long, default_value = "30s", value_parser = parse_period)]
-    duration: Duration,
+    pub duration: Duration,
+
+    /// Check every value that is read, and fail if one is corrupt, misplaced, missing or stale
+    #[arg(long)]
+    pub verify: bool,
+}
+
+impl Run {
+    pub fn closed_loop(workload: Workload, dataset: Dataset, clients: u32, duration: Duration) -> Self {
+        Self {
+            workload,
+            distribution: None,
+            dataset,
+            clients,
+            rate: None,
+            max_in_flight: None,
+            warm_up: Duration::ZERO,
+            duration,
+            verify: false,
+        }
+    }
+
+    fn distribution(&self) -> Distribution {
+        self.distribution.unwrap_or(self.workload.usual_distribution())
+    }
+
+    fn max_in_flight(&self) -> usize {
+        let fitting = IN_FLIGHT.min(IN_FLIGHT_BYTES / self.dataset.pair_bytes());
+        self.max_in_flight.map_or(fitting, |chosen| chosen as usize)
+    }
 }
 
 impl Job for Run {
     async fn run(&self, target: impl Target) -> Result<Report> {
-        let (tally, mut clients) = (Arc::new(Tally::new()), JoinSet::new());
-        let end = Instant::now() + self.duration;
-        for _ in 0..self.clients {
-            let workload = self.workload.for_one_client(self.dataset);
-            clients.spawn(closed_loop::drive(target.clone(), workload, end, tally.clone()));
+        let Self { dataset, warm_up, duration, .. } = *self;
+        let (performer, started) = (Performer::new(target, dataset, self.verify)?, Instant::now());
+        let end = started + warm_up + duration;
+        let stage = Arc::new(Stage { performer, tally: Tally::between(started + warm_up, end), end });
+        let supply = || Supply::new(self.workload, self.distribution(), dataset);
+        let drive = async {
+            if let Some(rate) = self.rate {
+                return open_loop::drive(
+                    &stage,
+                    supply(),
+                    Schedule::new(started, rate)?,
+                    self.max_in_flight(),
+                )
+                .await;
+            }
+            closed_loop::drive(&stage, (0..self.clients).map(|_| supply())).await;
+            Ok(())
+        };
+        progress::show_during(drive, &stage.tally, Goal::Time { warm_up, duration }).await?;
+        Ok(Report { verification: stage.performer.verification(), ..stage.tally.report() })
+    }
+
+    fn config(&self) -> Config {
+        Config {
+            command: "run",
+            workload: Some(self.workload),
+            distribution: Some(self.distribution()),
+            keys: self.dataset.keys,
+            key_size: self.dataset.key_size,
+            value_size: self.dataset.value_size,
+            clients: self.rate.is_none().then_some(self.clients),
+            rate: self.rate,
+            max_in_flight: self.rate.map(|_| self.max_in_flight()),
+            warm_up_seconds: Some(self.warm_up.as_secs_f64()),
+            ..Config::default()
         }
-        progress::show_during(clients.join_all(), &tally, Goal::Time(self.duration)).await;
-        Ok(tally.report(self.duration))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use clap::ValueEnum;
+
     use super::*;
-    use crate::target::memory::{LATENCY, Memory};
+    use crate::command::Load;
+    use crate::target::memory::{Fault, LATENCY, Memory};
+
+    const DATASET: Dataset = Dataset::new(5, 64);
 
     /// Four clients, each with time for ten operations and half of another.
-    fn run(workload: workload::Kind) -> Run {
-        Run { workload, dataset: Dataset { keys: 1, value_size: 8 }, clients: 4, duration: LATENCY * 21 / 2 }
+    fn run(workload: Workload) -> Run {
+        Run::closed_loop(workload, DATASET, 4, LATENCY * 21 / 2)
+    }
+
+    async fn loaded() -> Memory {
+        let target = Memory::default();
+        Load::new(DATASET, 1).run(target.clone()).await.unwrap();
+        target
+    }
+
+    async fn verified(workload: Workload, fault: Fault) -> Report {
+        let target = loaded().await;
+        target.0.lock().fault = Some(fault);
+        Run { verify: true, duration: LATENCY * 1000, ..run(workload) }.run(target).await.unwrap()
     }
 
     #[tokio::test(start_paused = true)]
     async fn only_successes_inside_the_run_are_throughput() {
-        let target = Memory::default();
+        let target = loaded().await;
         target.0.lock().failures = 6;
-        let puts = run(workload::Kind::Put).run(target.clone()).await.unwrap();
-        assert_eq!((puts.ops, puts.errors), (34, 6));
+        let puts = run(Workload::Put).run(target.clone()).await.unwrap();
+        assert_eq!((puts.totals.ops, puts.totals.errors, puts.ended_late), (34, 6, 4));
         assert!(puts.verdict().is_ok());
-        let gets = run(workload::Kind::Get).run(target).await.unwrap();
-        assert_eq!((gets.ops, gets.errors), (40, 0));
+        let gets = run(Workload::Get).run(target).await.unwrap();
+        assert_eq!((gets.totals.ops, gets.totals.errors), (40, 0));
     }
 
     #[tokio::test(start_paused = true)]
-    async fn gets_without_a_load_fail_and_name_the_remedy() {
-        let report = run(workload::Kind::Get).run(Memory::default()).await.unwrap();
-        assert_eq!((report.ops, report.errors), (0, 44));
+    async fn the_warm_up_runs_and_is_not_measured() {
+        let target = Memory::default();
+        target.0.lock().failures = 6;
+        let report = Run { warm_up: LATENCY * 21 / 4, ..run(Workload::Put) }.run(target).await.unwrap();
+        assert_eq!((report.totals.ops, report.totals.errors, report.warm_up_errors), (40, 0, 6));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn reads_without_a_load_fail_and_name_the_remedy() {
+        let report = run(Workload::Get).run(Memory::default()).await.unwrap();
+        assert_eq!((report.totals.ops, report.totals.errors), (0, 44));
         assert!(report.verdict().unwrap_err().to_string().contains("flotilla-bench load"));
+        let report = Run { clients: 1, ..run(Workload::E) }.run(Memory::default()).await.unwrap();
+        assert!(report.first_error.unwrap().contains("flotilla-bench load"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn verifying_raises_no_false_alarm_when_writes_overtake_each_other_or_fail_and_land_later() {
+        for workload in Workload::value_variants() {
+            let report = verified(*workload, Fault::Erratic).await;
+            assert!(report.verdict().is_ok(), "{workload:?}: {report}");
+            assert_eq!(report.verification.unwrap().checked > 0, *workload != Workload::Put);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn verifying_catches_every_kind_of_wrong_read() {
+        let faults = [
+            (Workload::A, Fault::LosesWrites, "is stale"),
+            (Workload::F, Fault::ReadsLag, "is stale"),
+            (Workload::D, Fault::LosesWrites, "is missing, after an acknowledged write"),
+            (Workload::E, Fault::LosesWrites, "is missing, after an acknowledged write"),
+            (Workload::C, Fault::MixesUpKeys, "holds the value of key000000000000"),
+            (Workload::E, Fault::MixesUpKeys, "holds the value of key000000000000"),
+            (Workload::C, Fault::FlipsABit, "is corrupt"),
+            (Workload::E, Fault::FlipsABit, "is corrupt"),
+        ];
+        for (workload, fault, expected) in faults {
+            let error = verified(workload, fault).await.verdict().unwrap_err().to_string();
+            assert!(error.contains(expected), "{workload:?} {fault:?}: {error}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn inserts_stop_when_the_keys_have_no_more_digits() {
+        let (dataset, target) = (Dataset { key_size: 1, ..DATASET }, Memory::default());
+        Load::new(dataset, 1).run(target.clone()).await.unwrap();
+        let run = Run { dataset, duration: LATENCY * 1000, verify: true, ..run(Workload::D) };
+        let report = run.run(target).await.unwrap();
+        assert_eq!((report.operations["insert"].ops, report.operations["read"].errors), (5, 0));
+        assert!(report.first_error.unwrap().contains("--key-size"));
+    }
+
+    /// The schedule keeps real time.
+    #[tokio::test]
+    async fn an_open_loop_accounts_for_everything_that_was_due() {
+        let open = Run { rate: Some(100_000), duration: LATENCY * 10, ..run(Workload::Put) };
+        for (max_in_flight, overflows) in [(None, false), (Some(10), true)] {
+            let report = Run { max_in_flight, ..open }.run(Memory::default()).await.unwrap();
+            assert_eq!(report.totals.ops + report.ended_late + report.totals.errors, 10_000);
+            assert_eq!((report.not_started, report.not_started > 0), (report.totals.errors, overflows));
+        }
+    }
+
+    #[tokio::test]
+    async fn an_open_loop_counts_latency_from_when_an_operation_was_due() {
+        let open = Run { rate: Some(1000), duration: LATENCY, ..run(Workload::Put) };
+        // Holds the only thread until long after everything has fallen due.
+        let stall = async { std::thread::sleep(LATENCY * 11) };
+        let (report, ()) = tokio::join!(biased; open.run(Memory::default()), stall);
+        assert!(report.unwrap().totals.latency_ms.p50 >= (LATENCY * 10).as_secs_f64() * 1000.0);
     }
 }

@@ -27,7 +27,7 @@ pub fn small_value() -> Bytes {
 }
 
 fn generator(value_size: usize) -> Generator {
-    Generator::new(Dataset { keys: 1, value_size })
+    Generator::new(Dataset::new(1, value_size))
 }
 
 /// How many keys written by [`in_bulk`] take about this much disk once they are compacted.

@@ -3,11 +3,14 @@
 use anyhow::{Result, bail};
 use serde::Serialize;
 
-use crate::report::Report;
+use crate::report::{Report, Totals};
 
 #[derive(Default, Serialize)]
 pub struct Findings {
     pub cases: Vec<Case>,
+    /// What failed after the cases had been measured.
+    #[serde(skip)]
+    pub aftermath: Option<anyhow::Error>,
 }
 
 #[derive(Default, Serialize)]
@@ -16,6 +19,9 @@ pub struct Case {
     pub notes: Vec<String>,
     pub figures: Vec<Figure>,
     pub results: Vec<Outcome>,
+    /// Throughput by second, for a case that is one long run.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub timeline: Vec<f64>,
     /// Why the case did not finish. Its figures are those measured until then.
     pub error: Option<String>,
 }
@@ -45,6 +51,8 @@ pub enum Unit {
     BytesPerSecond,
     Count,
     Fraction,
+    PerOperation,
+    PerSecond,
     Ratio,
     Seconds,
 }
@@ -70,11 +78,15 @@ impl Target {
 }
 
 impl Findings {
+    pub fn case(&self, name: &str) -> Option<&Case> {
+        self.cases.iter().find(|case| case.name == name)
+    }
+
     /// A missed target is a finding. Only a case that could not be measured is a failure.
-    pub fn verdict(&self) -> Result<()> {
+    pub fn verdict(self) -> Result<()> {
         match self.cases.iter().find_map(|case| Some((&case.name, case.error.as_ref()?))) {
             Some((name, error)) => bail!("the case {name} did not finish: {error}"),
-            None => Ok(()),
+            None => self.aftermath.map_or(Ok(()), Err),
         }
     }
 }
@@ -85,7 +97,10 @@ impl Case {
     }
 
     pub fn note(&mut self, note: impl Into<String>) {
-        self.notes.push(note.into());
+        let note = note.into();
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
     }
 
     /// Adds one run's value to a figure.
@@ -102,9 +117,9 @@ impl Case {
     }
 
     pub fn record_requests(&mut self, prefix: &str, report: &Report) {
-        let latency = &report.latency_ms;
-        self.record(format!("{prefix}.requests"), Unit::Count, (report.ops + report.errors) as f64);
-        self.record(format!("{prefix}.failed"), Unit::Count, report.errors as f64);
+        let Totals { ops, errors, latency_ms: latency, .. } = &report.totals;
+        self.record(format!("{prefix}.requests"), Unit::Count, (ops + errors) as f64);
+        self.record(format!("{prefix}.failed"), Unit::Count, *errors as f64);
         for (name, millis) in [("p50", latency.p50), ("p99", latency.p99), ("max", latency.max)] {
             self.record(format!("{prefix}.{name}"), Unit::Seconds, millis / 1000.0);
         }
@@ -154,7 +169,8 @@ impl Case {
     }
 }
 
-fn median(values: &[f64]) -> f64 {
+/// There must be a value.
+pub fn median(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
     sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])

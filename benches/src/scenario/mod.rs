@@ -1,11 +1,13 @@
 //! Measurements that start their own clusters. A scenario is a folder, and each of its cases a file.
 
+mod compare;
 mod failover;
 mod fill;
 mod findings;
 mod ledger;
 mod rebalance;
 mod snapshot;
+mod steady_load;
 mod table;
 
 use std::time::{Duration, Instant};
@@ -13,6 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use flotilla_proto::units::parse_size;
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::findings::{Case, Findings};
 use crate::cluster::Site;
@@ -20,6 +23,8 @@ use crate::command::parse_period;
 
 #[derive(clap::Subcommand)]
 pub enum Scenario {
+    /// Measure throughput and latency beside etcd and bare RocksDB, on clusters of its own
+    Compare(compare::Compare),
     /// Measure how ranges are copied, on clusters of its own
     Snapshot(snapshot::Snapshot),
     /// Measure growth, repair and idle ranges, on clusters of its own
@@ -32,15 +37,18 @@ impl Scenario {
     pub async fn execute(&self) -> Result<Findings> {
         let measure = async {
             match self {
+                Self::Compare(scenario) => scenario.measure().await,
                 Self::Snapshot(scenario) => scenario.measure().await,
                 Self::Rebalance(scenario) => scenario.measure().await,
                 Self::Failover(scenario) => scenario.measure().await,
             }
         };
+        let mut terminate = signal(SignalKind::terminate())?;
         // Dropping the measurement ends its nodes and removes their folders.
         tokio::select! {
             findings = measure => findings,
             _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+            _ = terminate.recv() => Err(anyhow!("terminated")),
         }
     }
 }
@@ -76,9 +84,9 @@ impl Common {
         Ok(findings)
     }
 
-    /// Both variants once for each run, taking turns to go first so that drift favours neither.
-    fn alternate<T: Copy>(&self, [a, b]: [T; 2]) -> impl Iterator<Item = T> {
-        (0..self.runs).flat_map(move |run| if run % 2 == 0 { [a, b] } else { [b, a] })
+    /// Every variant once for each run, taking turns to go first so that drift favours none.
+    fn alternate<T: Copy, const N: usize>(&self, variants: [T; N]) -> impl Iterator<Item = T> {
+        (0..self.runs as usize).flat_map(move |run| (0..N).map(move |turn| variants[(run + turn) % N]))
     }
 }
 

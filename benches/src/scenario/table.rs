@@ -16,6 +16,8 @@ impl Unit {
             Self::BytesPerSecond => format!("{}/s", Self::Bytes.show(value)),
             Self::Count => format!("{sign}{}", HumanCount(value.abs().round() as u64)),
             Self::Fraction => format!("{:.2}%", value * 100.0),
+            Self::PerOperation => format!("{value:.4}"),
+            Self::PerSecond => format!("{}/s", Self::Count.show(value)),
             Self::Ratio => format!("{value:.3}x"),
             Self::Seconds if value.abs() < 1e-3 => format!("{:.1} µs", value * 1e6),
             Self::Seconds if value.abs() < 1.0 => format!("{:.2} ms", value * 1e3),

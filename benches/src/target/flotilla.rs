@@ -26,6 +26,10 @@ impl Target for Flotilla {
         Ok(self.0.put(key, value).await?)
     }
 
+    async fn scan(&self, from: Bytes, to: Bytes, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
+        Ok(self.0.scan(from, to, limit).await?)
+    }
+
     async fn batch_put(&self, pairs: Vec<(Bytes, Bytes)>) -> Result<()> {
         Ok(self.0.batch_put(pairs).await?)
     }

@@ -1,21 +1,33 @@
 //! The stores that can be measured.
 
+mod etcd;
 mod flotilla;
+mod grpc;
 #[cfg(test)]
 pub mod memory;
+mod unary;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 
+pub use self::etcd::{Etcd, Members};
 pub use self::flotilla::Flotilla;
+pub use self::unary::Unary;
 use crate::command::parse_period;
-use crate::report::Report;
+use crate::report::{Config, Report};
 
 /// A connection that all clients share. A write is `Ok` only if the store acknowledged it as durable.
 pub trait Target: Clone + Send + Sync + 'static {
     fn get(&self, key: Bytes) -> impl Future<Output = Result<Option<Bytes>>> + Send;
+    /// The first `limit` pairs in `[from, to)`.
+    fn scan(
+        &self,
+        from: Bytes,
+        to: Bytes,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<(Bytes, Bytes)>>> + Send;
     fn put(&self, key: Bytes, value: Bytes) -> impl Future<Output = Result<()>> + Send;
     fn batch_put(&self, pairs: Vec<(Bytes, Bytes)>) -> impl Future<Output = Result<()>> + Send;
     /// Makes each key the start of a shard.
@@ -25,11 +37,14 @@ pub trait Target: Clone + Send + Sync + 'static {
 /// Work that runs on any target. It is compiled for each, so an operation costs no boxed future.
 pub trait Job {
     async fn run(&self, target: impl Target) -> Result<Report>;
+    /// Leaves out what concerns the target.
+    fn config(&self) -> Config;
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 enum Kind {
     Flotilla,
+    Etcd,
 }
 
 #[derive(Debug, clap::Args)]
@@ -38,7 +53,15 @@ pub struct TargetArgs {
     #[arg(long, value_enum, default_value_t = Kind::Flotilla)]
     target: Kind,
 
-    /// Main ports of the store's nodes, separated by commas
+    /// Flotilla: make one call for each request, as most TiKV clients do
+    #[arg(long)]
+    unary: bool,
+
+    /// etcd: which members get the requests
+    #[arg(long, value_enum, value_name = "WHICH", default_value_t = Members::Leader)]
+    etcd_members: Members,
+
+    /// Flotilla's main ports or etcd's client ports, separated by commas
     #[arg(
         long,
         value_name = "ADDR",
@@ -55,8 +78,28 @@ pub struct TargetArgs {
 
 impl TargetArgs {
     pub async fn connect_and_run(&self, job: &impl Job) -> Result<Report> {
-        match self.target {
-            Kind::Flotilla => job.run(Flotilla::connect(&self.endpoint, self.timeout).await?).await,
-        }
+        let Self { target, unary, endpoint: endpoints, timeout, .. } = self;
+        ensure!(
+            !unary || *target == Kind::Flotilla,
+            "etcd always gets one call for each request; leave out --unary"
+        );
+        let (name, report) = match target {
+            Kind::Flotilla if *unary => {
+                ("flotilla", job.run(Unary::connect(endpoints, *timeout).await?).await?)
+            }
+            Kind::Flotilla => ("flotilla", job.run(Flotilla::connect(endpoints, *timeout).await?).await?),
+            Kind::Etcd => {
+                ("etcd", job.run(Etcd::connect(endpoints, self.etcd_members, *timeout).await?).await?)
+            }
+        };
+        let config = Config {
+            target: name,
+            unary: *unary,
+            endpoints: endpoints.clone(),
+            timeout_seconds: timeout.as_secs_f64(),
+            threads: tokio::runtime::Handle::current().metrics().num_workers(),
+            ..job.config()
+        };
+        Ok(Report { config: Some(config), ..report })
     }
 }

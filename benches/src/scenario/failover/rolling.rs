@@ -6,10 +6,9 @@ use anyhow::{Result, ensure};
 
 use super::{Failover, KEYS_EACH};
 use crate::cluster::Cluster;
-use crate::open_loop;
-use crate::scenario::fill;
 use crate::scenario::findings::{Case, Unit};
 use crate::scenario::ledger::Ledger;
+use crate::scenario::{fill, steady_load};
 
 /// Long enough for requests to be flowing to the node that stops next.
 const LEAD_IN: Duration = Duration::from_secs(1);
@@ -33,7 +32,7 @@ pub async fn measure(flags: &Failover, cluster: &Cluster, case: &mut Case) -> Re
             Ok(())
         };
         let (slowest_stop, report) =
-            open_loop::during(flags.request_rate, request, restart_each(cluster)).await?;
+            steady_load::during(flags.request_rate, request, restart_each(cluster)).await?;
         case.record("slowest_stop", Unit::Seconds, slowest_stop.as_secs_f64());
         case.record_requests("load", &report);
         case.record(

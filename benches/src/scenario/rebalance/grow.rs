@@ -10,10 +10,9 @@ use super::Rebalance;
 use super::ideal::{Least, unevenness};
 use crate::cluster::metrics::{INSTALLED, SENT_BYTES};
 use crate::cluster::{Cluster, Metrics};
-use crate::open_loop;
-use crate::scenario::fill;
 use crate::scenario::findings::{Case, Target, Unit};
 use crate::scenario::ledger::Ledger;
+use crate::scenario::{fill, steady_load};
 
 const OLD_NODES: u32 = 3;
 const NEW_NODES: u32 = 2;
@@ -62,7 +61,7 @@ async fn run_once(flags: &Rebalance, run: usize, case: &mut Case) -> Result<()> 
         cluster.add_nodes(NEW_NODES).await?;
         until_placed(&cluster, calm).await
     };
-    let (settled, writes) = open_loop::during(flags.write_rate, || ledger.write(), grow).await?;
+    let (settled, writes) = steady_load::during(flags.write_rate, || ledger.write(), grow).await?;
     phase.record(&cluster, settled, case).await?;
     case.record_requests("growth", &writes);
 
@@ -77,7 +76,7 @@ async fn run_once(flags: &Rebalance, run: usize, case: &mut Case) -> Result<()> 
         victim.kill().await?;
         until_placed(&cluster, calm).await
     };
-    let (settled, writes) = open_loop::during(flags.write_rate, || ledger.write(), lose).await?;
+    let (settled, writes) = steady_load::during(flags.write_rate, || ledger.write(), lose).await?;
     phase.record(&cluster, settled, case).await?;
     case.record_requests("repair", &writes);
 

@@ -7,9 +7,8 @@ use flotilla_client::RangeId;
 
 use super::Rebalance;
 use crate::cluster::{Cluster, Node, Usage};
-use crate::open_loop;
-use crate::scenario::fill;
 use crate::scenario::findings::{Case, Target, Unit};
+use crate::scenario::{fill, steady_load};
 
 const NODES: u32 = 3;
 const KEYS_EACH: u64 = 1000;
@@ -114,11 +113,11 @@ impl Idle {
                 }
                 Ok(())
             };
-            let (cpu_before, period) = (self.cluster.cpu_seconds()?, open_loop::pass(flags.duration / 4));
-            let ((), report) = open_loop::during(flags.request_rate, request, period).await?;
+            let (cpu_before, period) = (self.cluster.cpu_seconds()?, steady_load::pass(flags.duration / 4));
+            let ((), report) = steady_load::during(flags.request_rate, request, period).await?;
             let (prefix, cpu) = (format!("{}.{verb}", self.name), self.cluster.cpu_seconds()? - cpu_before);
             case.record_requests(&prefix, &report);
-            case.record(format!("{prefix}.cpu"), Unit::Seconds, cpu / report.ops as f64);
+            case.record(format!("{prefix}.cpu"), Unit::Seconds, cpu / report.totals.ops as f64);
         }
         Ok(())
     }

@@ -5,9 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Pair, Snapshot};
-use crate::open_loop;
-use crate::scenario::fill;
 use crate::scenario::findings::{Case, Target, Unit};
+use crate::scenario::{fill, steady_load};
 
 #[derive(Clone, Copy)]
 enum Period {
@@ -39,7 +38,7 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
         match period {
             Period::Transfer => {
                 let (transfer, writes) =
-                    open_loop::during(flags.write_rate, write, pair.copy(pair.range())).await?;
+                    steady_load::during(flags.write_rate, write, pair.copy(pair.range())).await?;
                 last_time = transfer.time;
                 case.record("transfer.time", Unit::Seconds, last_time.as_secs_f64());
                 case.record(
@@ -52,7 +51,7 @@ pub async fn measure(flags: &Snapshot, pair: Pair, case: &mut Case) -> Result<Pa
             }
             Period::NoTransfer => {
                 let ((), writes) =
-                    open_loop::during(flags.write_rate, write, open_loop::pass(last_time)).await?;
+                    steady_load::during(flags.write_rate, write, steady_load::pass(last_time)).await?;
                 case.record_requests("no_transfer", &writes);
             }
         }

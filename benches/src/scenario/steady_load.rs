@@ -1,14 +1,14 @@
-//! Requests that start on a schedule, whether or not the ones before have ended.
+//! A light open loop of any requests, for as long as a scenario's work takes.
 
 use std::pin::pin;
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::time::Instant;
 
+use crate::pacing::Schedule;
 use crate::report::Report;
 use crate::tally::Tally;
 
@@ -19,22 +19,23 @@ pub async fn during<T, R: Future<Output = Result<()>>>(
     mut request: impl FnMut() -> R,
     work: impl Future<Output = Result<T>>,
 ) -> Result<(T, Report)> {
-    let (tally, started, mut work) = (&Tally::new(), Instant::now(), pin!(work));
-    let (mut schedule, mut under_way) = (schedule(per_second), FuturesUnordered::new());
+    let (tally, mut work) = (&Tally::new(), pin!(work));
+    let (mut schedule, mut under_way) = (Schedule::new(Instant::now(), per_second)?, FuturesUnordered::new());
     let outcome = loop {
-        tokio::select! {
-            outcome = &mut work => break outcome?,
-            Some(due) = schedule.recv() => under_way.push(time_from(due, request(), tally)),
-            Some(()) = under_way.next() => {}
+        let outcome = tokio::select! {
+            outcome = &mut work => Some(outcome?),
+            () = schedule.tick() => None,
+            Some(()) = under_way.next() => continue,
+        };
+        for number in schedule.take_before(Instant::now()) {
+            under_way.push(time_from(schedule.instant_of(number), request(), tally));
+        }
+        if let Some(outcome) = outcome {
+            break outcome;
         }
     };
-    let elapsed = started.elapsed();
-    schedule.close();
-    while let Ok(due) = schedule.try_recv() {
-        under_way.push(time_from(due, request(), tally));
-    }
     under_way.count().await;
-    Ok((outcome, tally.report(elapsed)))
+    Ok((outcome, tally.report()))
 }
 
 /// Work that only lets time pass.
@@ -44,23 +45,8 @@ pub async fn pass(period: Duration) -> Result<()> {
 }
 
 async fn time_from(due: Instant, request: impl Future<Output = Result<()>>, tally: &Tally) {
-    match request.await {
-        Ok(()) => tally.succeeded(1, due.elapsed()),
-        Err(error) => tally.failed(&error),
-    }
-}
-
-/// A thread keeps time, because the runtime's timers would add up to a millisecond to each latency.
-fn schedule(per_second: u32) -> UnboundedReceiver<Instant> {
-    let (sender, receiver) = unbounded_channel();
-    let (mut due, interval) = (Instant::now(), Duration::from_secs(1) / per_second);
-    thread::spawn(move || {
-        while sender.send(due).is_ok() {
-            due += interval;
-            thread::sleep(due.saturating_duration_since(Instant::now()));
-        }
-    });
-    receiver
+    let outcome = request.await;
+    tally.record(None, &outcome, due, Instant::now());
 }
 
 #[cfg(test)]
@@ -87,6 +73,6 @@ mod tests {
             }
         };
         let ((), report) = during(1000, request, ten_have_started()).await.unwrap();
-        assert_eq!((report.ops, report.errors), (*started.borrow() - 1, 1));
+        assert_eq!((report.totals.ops, report.totals.errors), (*started.borrow() - 1, 1));
     }
 }
