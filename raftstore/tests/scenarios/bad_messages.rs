@@ -3,8 +3,7 @@
 use flotilla_proto::peer::{LogEntry, MessageKind, RaftMessage};
 use flotilla_proto::storage::member_change::Step;
 use flotilla_raftstore::{Config, Envelope, Input};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 #[test]
 fn malformed_messages_are_refused_by_name() {
@@ -38,6 +37,7 @@ fn well_formed_nonsense_panics_no_replica() {
         sim.hold_snapshots = true;
         sim.change(RANGE, Step::AddLearnerOnNode(N4.0));
         sim.run_for(seconds(seed % 3));
+        sim.stop_checking();
         NODES.into_iter().for_each(|node| sim.isolate(node));
         let victim = [N1, N2, N4][seed as usize / 3 % 3];
         NODES.into_iter().filter(|node| *node != victim).for_each(|node| sim.crash(node));

@@ -2,8 +2,7 @@
 
 use flotilla_proto::peer::{MessageKind, RaftMessage};
 use flotilla_raftstore::{Config, Refusal};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 fn leased() -> Sim {
     let mut sim = Sim::new(Config::default());

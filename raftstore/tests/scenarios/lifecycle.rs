@@ -3,9 +3,8 @@
 use flotilla_engine::Disk;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_raftstore::Config;
+use flotilla_sim::*;
 use flotilla_snapshot::{Stage, Verdict};
-
-use crate::sim::*;
 
 fn is_refused_for_overlap(verdict: Verdict) -> bool {
     matches!(verdict, Verdict::Refused(reason) if reason.contains("still covers"))

@@ -3,8 +3,7 @@
 use flotilla_engine::Disk;
 use flotilla_proto::peer::{MessageKind, RaftMessage};
 use flotilla_raftstore::{Config, Input, LogLimits};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 /// Writes to the range, then leaves node 3 alone to see what it does with its log.
 fn lone_follower_after_writes(config: Config) -> Sim {

@@ -1,13 +1,11 @@
 //! The real replica logic on one thread, with a seeded network, clock and disk.
 
 mod bad_messages;
-mod faults;
 mod leases;
 mod lifecycle;
 mod log_rules;
 mod membership;
 mod merge;
-mod sim;
 mod sleep;
 mod snapshot_rules;
 mod writes;

@@ -5,8 +5,7 @@ use flotilla_proto::peer::MessageKind;
 use flotilla_proto::storage::Swap;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_raftstore::{Config, Refusal, WriteError};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 fn refusal(sim: &mut Sim, step: Step) -> Refusal {
     let leader = sim.leader(RANGE);

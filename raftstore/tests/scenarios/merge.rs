@@ -3,9 +3,8 @@
 use flotilla_proto::storage::member_change::Step;
 use flotilla_proto::{RangeId, ReplicaId};
 use flotilla_raftstore::{Config, Refusal, WriteError};
+use flotilla_sim::*;
 use flotilla_snapshot::{Stage, Verdict};
-
-use crate::sim::*;
 
 /// Five keys on each side of "m".
 fn two_ranges(config: Config) -> (Sim, RangeId) {

@@ -2,8 +2,7 @@
 
 use flotilla_proto::peer::MessageKind;
 use flotilla_raftstore::{Config, Input};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 fn fall_asleep(sim: &mut Sim) {
     sim.run_until("every replica slept", |sim| {

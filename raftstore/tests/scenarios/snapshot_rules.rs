@@ -4,9 +4,8 @@ use flotilla_proto::NodeId;
 use flotilla_proto::peer::MessageKind;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_raftstore::Config;
+use flotilla_sim::*;
 use flotilla_snapshot::{Stage, Verdict};
-
-use crate::sim::*;
 
 /// Node 1 led, and was cut off with a member change and thirty writes that it could not commit.
 /// Another node leads now, and has committed `committed` writes of its own.

@@ -1,8 +1,7 @@
 //! When a write is acknowledged, and what its proposer is told when it is not.
 
 use flotilla_raftstore::{Config, Refusal, WriteError};
-
-use crate::sim::*;
+use flotilla_sim::*;
 
 #[test]
 fn a_write_is_acknowledged_only_when_a_majority_has_synced_it() {

@@ -1,4 +1,4 @@
-//! Drives merges by the same rules as a server does, one step at a time.
+//! Lets a scenario take a merge one step at a time.
 
 use flotilla_engine::Disk;
 use flotilla_proto::storage::command::Kind;
@@ -6,10 +6,10 @@ use flotilla_proto::storage::merge_step::Step;
 use flotilla_proto::storage::{Freeze, MergeStep, Neighbour};
 use flotilla_proto::{Descriptor, Merge, RangeId};
 
-use super::Sim;
 use super::requests::WriteAnswer;
+use crate::Sim;
 
-fn neighbour(range: &Descriptor) -> Neighbour {
+pub(crate) fn neighbour(range: &Descriptor) -> Neighbour {
     Neighbour { range: range.id.0, bounds_version: range.bounds_version }
 }
 
@@ -46,7 +46,7 @@ impl Sim {
     pub fn advance_merge(&mut self, left: RangeId) -> Option<WriteAnswer> {
         let left = self.descriptor(left);
         let Some(Merge::Absorbing { right, right_version, aborted }) = left.merge else { return None };
-        let right = self.newest_descriptor(right, super::NODES)?;
+        let right = self.descriptor(right);
         let is_untouched = right.bounds_version == right_version;
         let is_frozen = right.is_frozen() && right.bounds_version == right_version + 1;
         let step = match (aborted, is_untouched || is_frozen) {

@@ -1,50 +1,18 @@
-//! What clients and operators ask of a simulated cluster.
+//! What a scenario asks of a cluster, as a client or an operator.
 
-use std::sync::{Arc, OnceLock};
-
-use bytes::Bytes;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::storage::{self, MemberChange, Mutation, Split, SplitPiece, Write};
-use flotilla_proto::{NodeId, RangeId, Table};
-use flotilla_raftstore::{Command, Input, Permit, Proposal, Refusal, Reply, WriteError};
+use flotilla_proto::{NodeId, RangeId};
+use flotilla_raftstore::{Command, Input, Permit, Proposal, Refusal, WriteError};
 
-use super::Sim;
+use super::key;
+use crate::{Answer, Sim};
 
-pub type WriteAnswer = Answer<Result<(), WriteError>>;
-
-pub struct Answer<T>(Arc<OnceLock<T>>);
-
-impl<T: Clone> Answer<T> {
-    /// `None` while it is still to come, and `Some(None)` if the node died first.
-    pub fn peek(&self) -> Option<Option<T>> {
-        (Arc::strong_count(&self.0) == 1).then(|| self.0.get().cloned())
-    }
-}
-
-pub fn key(name: &str) -> Bytes {
-    Table::Raw.stored_key(name.as_bytes())
-}
+pub(super) type WriteAnswer = Answer<Result<(), WriteError>>;
 
 impl Sim {
-    pub fn ask<T: Send + Sync + 'static>(
-        &mut self,
-        node: NodeId,
-        input: impl FnOnce(Reply<T>) -> Input,
-    ) -> Answer<T> {
-        let slot = Arc::new(OnceLock::new());
-        let answer = Answer(slot.clone());
-        self.submit(node, input(Box::new(move |value| drop(slot.set(value)))));
-        answer
-    }
-
-    #[track_caller]
-    pub fn wait<T: Clone>(&mut self, answer: Answer<T>) -> Option<T> {
-        self.run_until("a request was answered", |_| answer.peek().is_some());
-        answer.peek().unwrap()
-    }
-
     /// Proposes at a node, for the range as that node sees it.
     fn begin(&mut self, node: NodeId, range: RangeId, kind: Kind) -> WriteAnswer {
         let bounds_version =
@@ -75,9 +43,9 @@ impl Sim {
     }
 
     pub fn begin_split(&mut self, node: NodeId, range: RangeId, at: &str) -> (RangeId, WriteAnswer) {
-        self.last_range += 1;
-        let pieces = vec![SplitPiece { start: key(at), range: self.last_range }];
-        (RangeId(self.last_range), self.begin(node, range, Kind::Split(Split { pieces, pinned: false })))
+        let right = self.allocate_range_id();
+        let pieces = vec![SplitPiece { start: key(at), range: right.0 }];
+        (right, self.begin(node, range, Kind::Split(Split { pieces, pinned: false })))
     }
 
     pub fn begin_transfer(
@@ -91,10 +59,6 @@ impl Sim {
 
     pub fn begin_read(&mut self, node: NodeId, range: RangeId) -> Answer<Result<Permit, Refusal>> {
         self.ask(node, |reply| Input::Read { range, reply })
-    }
-
-    pub fn lease_permit(&self, node: NodeId, range: RangeId) -> Option<Permit> {
-        self.node(node).process.as_ref()?.store.gates().get(range)?.lease_permit(self.now)
     }
 
     /// What is on a node's disk, with no check that it is current.
@@ -170,7 +134,7 @@ impl Sim {
     pub fn split(&mut self, at: &str) -> RangeId {
         let range = self.range_of(at);
         self.insist(range, |sim, leader| sim.begin_split(leader, range, at).1);
-        RangeId(self.last_range)
+        self.range_of(at)
     }
 
     #[track_caller]
