@@ -103,7 +103,7 @@ impl Replica {
         self.raw.raft.raft_log.persisted == self.raw.raft.raft_log.last_index()
     }
 
-    pub(super) fn screen_for_elections(&mut self, message: Message, cx: &Context) -> Option<Message> {
+    pub(super) fn screen_for_elections(&mut self, mut message: Message, cx: &Context) -> Option<Message> {
         match message.msg_type {
             MessageType::MsgAppend | MessageType::MsgHeartbeat if message.term >= self.term() => {
                 self.elections.embargo_until = cx.now + Config::VOTE_EMBARGO;
@@ -115,6 +115,11 @@ impl Replica {
                 if message.term >= self.term() && cx.now < self.elections.embargo_until && !is_transfer {
                     return None;
                 }
+            }
+            // A refusal tells what is committed, and raft-rs would drop one from an older term. Its sender
+            // may have lost its vote by such an entry, and then has no other way to say so.
+            MessageType::MsgRequestPreVoteResponse if message.reject => {
+                message.term = message.term.max(self.term());
             }
             MessageType::MsgRequestVoteResponse if !self.log_is_synced() => return None,
             MessageType::MsgTimeoutNow => {

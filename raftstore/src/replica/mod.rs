@@ -243,8 +243,11 @@ impl Replica {
         let Some(descriptor) = self.descriptor().filter(|_| self.is_active()).cloned() else {
             return self.close_gate(cx);
         };
-        let standing =
-            Standing { descriptor, term: self.term(), leader: self.leader(), leading: self.is_leader() };
+        // A sole voter wins before its term is synced. After a crash, another could lead that same term.
+        let is_premature =
+            self.is_leader() && self.is_sole_voter() && !self.raw.raft.commit_to_current_term();
+        let (leader, leading) = if is_premature { (None, false) } else { (self.leader(), self.is_leader()) };
+        let standing = Standing { descriptor, term: self.term(), leader, leading };
         match &self.gate {
             Some(gate) if !gate.show(standing.clone()) => return,
             Some(_) => {}

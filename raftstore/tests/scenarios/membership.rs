@@ -1,7 +1,7 @@
 //! Rule 10 of snapshots, and the other limits on changing a range's members.
 
 use flotilla_proto::Role;
-use flotilla_proto::peer::MessageKind;
+use flotilla_proto::peer::{MessageKind, RaftMessage};
 use flotilla_proto::storage::Swap;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_raftstore::{Config, Refusal, WriteError};
@@ -136,4 +136,53 @@ fn a_leader_that_loses_its_vote_hands_over_without_an_election_timeout() {
     sim.put("key", "value");
     assert_ne!(sim.leader(RANGE), N1);
     assert!(sim.now - demoted_at < seconds(1) / 2);
+}
+
+#[test]
+fn a_voter_that_missed_the_commit_of_its_last_peers_demotion_learns_of_it_from_an_older_term() {
+    let mut sim = Sim::new(Config::default());
+    sim.remove_voter(RANGE, N3);
+    sim.settle();
+    // Node 2 gets the demotion, and then nothing that tells of its commit or that could raise node 1's term.
+    let demotion = sim.log(N1, RANGE).last_index() + 1;
+    sim.network.drops = Some(Box::new(move |packet| {
+        let is_news = packet.message.commit >= demotion || packet.message.index >= demotion;
+        (packet.from == N1 && is_news)
+            || matches!(packet.message.kind(), MessageKind::TimeoutNow | MessageKind::Vote)
+    }));
+    sim.network.cut.insert((N2, N1));
+    sim.begin_change(N1, RANGE, Step::Demote(1));
+    sim.run_until("node 2 had the demotion", |sim| sim.log(N2, RANGE).last_index() == demotion);
+    let is_acknowledgement = |sent: &&Packet| sent.from == N2 && sent.message.index == demotion;
+    let acknowledgement = sim.network.sent.iter().find(is_acknowledgement).cloned().unwrap();
+
+    let term = sim.log(N2, RANGE).record.term;
+    sim.begin_put(N1, RANGE, "key", "makes node 1's log the longer");
+    sim.run_for(seconds(1) / 10);
+    sim.inject(acknowledgement);
+    sim.run_until("node 1 had lost its vote", |sim| sim.descriptor(RANGE).voters().count() == 1);
+    // The order to stand for election overtakes the commit, and node 2's call for votes is lost.
+    let header =
+        RaftMessage { range: RANGE.0, from_replica: 1, to_replica: 2, term, ..RaftMessage::default() };
+    let message = RaftMessage { kind: MessageKind::TimeoutNow.into(), ..header };
+    sim.inject(Packet { from: N1, to: N2, message });
+    sim.run_for(seconds(1));
+    assert_eq!([N1, N2].map(|node| sim.log(node, RANGE).record.term), [term, term + 1]);
+
+    sim.heal();
+    assert_eq!(sim.leader(RANGE), N2);
+}
+
+#[test]
+fn a_sole_voter_claims_no_term_that_a_crash_could_make_it_forget() {
+    let mut sim = Sim::new(Config::default());
+    [N2, N3].into_iter().for_each(|node| sim.remove_voter(RANGE, node));
+    sim.restart(N1);
+    sim.node_mut(N1).holds.log_writes = true;
+    sim.run_for(seconds(1));
+    let standing = sim.standing(N1, RANGE).unwrap();
+    assert!(standing.term > sim.log(N1, RANGE).record.term);
+    assert_eq!((standing.leading, standing.leader), (false, None));
+    sim.node_mut(N1).holds.log_writes = false;
+    sim.put("key", "value");
 }
