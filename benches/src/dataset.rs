@@ -100,6 +100,10 @@ impl Generator {
         Self { dataset, random: fastrand::Rng::new(), buffer: BytesMut::new() }
     }
 
+    pub fn fork(&self) -> Self {
+        Self::new(self.dataset)
+    }
+
     /// Makes room for this many keys and values in one piece.
     pub fn reserve(&mut self, pairs: usize) {
         self.buffer.reserve(pairs * self.dataset.pair_bytes());

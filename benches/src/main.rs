@@ -78,9 +78,8 @@ fn execute(cli: Cli) -> Result<()> {
         Task::Command(command) => {
             let page = command.html_path().map(OutputFile::check).transpose()?;
             let report = runtime.block_on(command.execute())?;
-            print(&report, cli.json)?;
-            page.map(|file| file.write(&report.html())).transpose()?;
-            report.verdict()
+            let saved = page.map_or(Ok(()), |file| file.write(&report.html()));
+            print(&report, cli.json).and(saved).and(report.verdict())
         }
         Task::Scenario(scenario) => {
             let findings = runtime.block_on(scenario.execute())?;

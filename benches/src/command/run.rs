@@ -90,21 +90,16 @@ impl Job for Run {
         let (performer, started) = (Performer::new(target, dataset, self.verify)?, Instant::now());
         let end = started + warm_up + duration;
         let stage = Arc::new(Stage { performer, tally: Tally::between(started + warm_up, end), end });
-        let supply = || Supply::new(self.workload, self.distribution(), dataset);
+        let first_supply = Supply::new(self.workload, self.distribution(), dataset);
+        let supply = || first_supply.fork();
+        let schedule = self.rate.map(|rate| Schedule::new(started, rate)).transpose()?;
         let drive = async {
-            if let Some(rate) = self.rate {
-                return open_loop::drive(
-                    &stage,
-                    supply(),
-                    Schedule::new(started, rate)?,
-                    self.max_in_flight(),
-                )
-                .await;
+            match schedule {
+                Some(schedule) => open_loop::drive(&stage, supply, schedule, self.max_in_flight()).await,
+                None => closed_loop::drive(&stage, supply, self.clients).await,
             }
-            closed_loop::drive(&stage, (0..self.clients).map(|_| supply())).await;
-            Ok(())
         };
-        progress::show_during(drive, &stage.tally, Goal::Time { warm_up, duration }).await?;
+        progress::show_during(drive, &stage.tally, Goal::Time { warm_up, duration }).await;
         Ok(Report { verification: stage.performer.verification(), ..stage.tally.report() })
     }
 

@@ -9,8 +9,8 @@ use super::Stage;
 use crate::target::Target;
 use crate::workload::Supply;
 
-pub async fn drive(stage: &Arc<Stage<impl Target>>, supplies: impl Iterator<Item = Supply>) {
-    supplies.map(|supply| client(stage.clone(), supply)).collect::<JoinSet<_>>().join_all().await;
+pub async fn drive(stage: &Arc<Stage<impl Target>>, supply: impl Fn() -> Supply, clients: u32) {
+    (0..clients).map(|_| client(stage.clone(), supply())).collect::<JoinSet<_>>().join_all().await;
 }
 
 /// One reading of the clock ends an operation and begins the next.

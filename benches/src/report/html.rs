@@ -5,6 +5,7 @@ use indicatif::HumanCount;
 
 use super::{Config, Latency, Report, Second, Totals};
 use crate::chart::{self, Colour, Line, escape};
+use crate::workload::Workload;
 
 const CHART_WIDTH: f64 = 880.0;
 const STYLE: &str = include_str!("style.css");
@@ -27,6 +28,10 @@ impl Report {
         self.config.as_ref().is_some_and(|config| config.workload.is_none())
     }
 
+    fn rate_name(&self) -> &str {
+        if self.is_load() { "Keys a second" } else { "Ops a second" }
+    }
+
     fn summary(&self) -> String {
         let (ops, seconds) = (HumanCount(self.totals.ops), self.seconds);
         if self.is_load() {
@@ -42,7 +47,7 @@ impl Report {
     fn tiles(&self) -> String {
         let Totals { ops_per_sec, errors, latency_ms, .. } = &self.totals;
         let mut tiles = vec![
-            (if self.is_load() { "Keys a second" } else { "Operations a second" }, whole(*ops_per_sec)),
+            (self.rate_name(), whole(*ops_per_sec)),
             ("Median latency", millis(latency_ms.p50)),
             ("99th percentile", millis(latency_ms.p99)),
             ("Errors", HumanCount(*errors).to_string()),
@@ -87,7 +92,7 @@ impl Report {
         ];
         format!(
             "<div class=\"scrolls\">\n{}{}</div>\n",
-            chart::lines("Throughput, a second", CHART_WIDTH, &rates).inline(),
+            chart::lines(self.rate_name(), CHART_WIDTH, &rates).inline(),
             chart::lines("Latency, in milliseconds", CHART_WIDTH, &latencies).inline()
         )
     }
@@ -141,8 +146,13 @@ impl Report {
 
 impl Config {
     fn title(&self) -> String {
-        let work = self.workload.map_or("Load".into(), |workload| format!("Workload {}", name_of(workload)));
-        format!("{work} on {}{}", self.target, if self.unary { ", with unary calls" } else { "" })
+        let work = match self.workload {
+            None => "Load".into(),
+            Some(Workload::Put) => "Puts".into(),
+            Some(Workload::Get) => "Gets".into(),
+            Some(letter) => format!("YCSB workload {}", name_of(letter).to_uppercase()),
+        };
+        format!("{work}: {}{}", self.target, if self.unary { ", with unary calls" } else { "" })
     }
 }
 

@@ -119,8 +119,9 @@ impl fmt::Display for Report {
         let all = &self.totals;
         writeln!(f, "throughput  {} ops/s ({} in {:.1} s)", rate(all), HumanCount(all.ops), self.seconds)?;
         writeln!(f, "latency     {}", all.latency_ms)?;
+        let width = self.operations.keys().map(|name| name.len()).fold(9, usize::max);
         for (name, kind) in self.operations.iter().filter(|_| self.operations.len() > 1) {
-            writeln!(f, "  {name:9} {} ops/s, {}", rate(kind), kind.latency_ms)?;
+            writeln!(f, "  {name:width$} {} ops/s, {}", rate(kind), kind.latency_ms)?;
         }
         if let Some(Verification { checked, violations, .. }) = self.verification {
             writeln!(f, "verified    {} values, {} wrong", HumanCount(checked), HumanCount(violations))?;

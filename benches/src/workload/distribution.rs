@@ -30,8 +30,11 @@ pub struct Chooser {
 impl Chooser {
     pub fn new(distribution: Distribution, loaded: u64) -> Self {
         let ranks = Zipf::new(loaded as f64, THETA).expect("there is at least one key");
-        let random = SmallRng::seed_from_u64(fastrand::u64(..));
-        Self { distribution, loaded, ranks, stride: scattering_stride(loaded), random }
+        Self { distribution, loaded, ranks, stride: scattering_stride(loaded), random: fresh_random() }
+    }
+
+    pub fn fork(&self) -> Self {
+        Self { random: fresh_random(), ..*self }
     }
 
     /// A key number below `existing`, which is no less than the number of keys loaded.
@@ -49,6 +52,10 @@ impl Chooser {
     fn rank(&mut self) -> u64 {
         (self.random.sample(self.ranks) as u64).clamp(1, self.loaded)
     }
+}
+
+fn fresh_random() -> SmallRng {
+    SmallRng::seed_from_u64(fastrand::u64(..))
 }
 
 /// Steps of this size visit every key once, and any few of them in a row land far apart. A hash

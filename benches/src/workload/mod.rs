@@ -125,6 +125,12 @@ impl Supply {
         Self { mix: workload.mix(), chooser, generator, random: fastrand::Rng::new() }
     }
 
+    /// The same workload with other random choices. It is cheaper than [`Supply::new`].
+    pub fn fork(&self) -> Self {
+        let (chooser, generator) = (self.chooser.fork(), self.generator.fork());
+        Self { mix: self.mix, chooser, generator, random: fastrand::Rng::new() }
+    }
+
     /// Whoever takes an insert must tell `inserts` how it ended.
     pub fn next(&mut self, inserts: &Inserts) -> Operation {
         let ((percent, first, second), existing) = (self.mix, inserts.existing());
