@@ -6,6 +6,7 @@ const SERVICES: [&str; 4] =
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=protos");
     let files = protox::compile(SERVICES, ["protos"])?;
-    tonic_prost_build::configure().bytes(".").btree_map(".").compile_fds(files)?;
+    // A region error is rare, and would make every reply several times as large to move.
+    tonic_prost_build::configure().bytes(".").btree_map(".").boxed("region_error").compile_fds(files)?;
     Ok(())
 }

@@ -6,12 +6,12 @@
 //! 2. So `NotDone` speaks for every try of the request, not only the last.
 //! 3. No wait outlasts the operation's deadline.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
 use flotilla_proto::tikv::kvrpcpb::Context;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
 
 use crate::WriteError::{self, NotDone, Unknown};
 use crate::admin::Failure;
@@ -142,18 +142,27 @@ impl Operation<'_> {
         let link = self.cluster.links.to(&path.replica.address);
         let patience = PATIENCE + PATIENCE / 2 * self.retries.silences;
         let mut overdue = pin!(sleep_until(self.deadline.min(now + patience)));
-        let mut call = tokio::select! {
-            biased;
-            call = link.submit(request) => call,
-            () = &mut overdue => return Err(self.silence(&link)),
+        let mut submitting = pin!(link.submit(request));
+        let mut call = loop {
+            tokio::select! {
+                biased;
+                call = &mut submitting => break call,
+                () = &mut overdue => if !self.waits_on(&link, overdue.as_mut()) {
+                    return Err(self.silence(&link));
+                },
+            }
         };
-        let outcome = tokio::select! {
-            biased;
-            outcome = &mut call => outcome,
-            () = &mut overdue => match call.withdraw() {
-                Err(call) if is_write => Box::pin(self.await_overdue_write(path, &link, call)).await?,
-                _ => return Err(self.silence(&link)),
-            },
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                outcome = &mut call => break outcome,
+                () = &mut overdue => if !(call.is_queued() && self.waits_on(&link, overdue.as_mut())) {
+                    match call.withdraw() {
+                        Err(call) if is_write => break Box::pin(self.await_overdue_write(path, &link, call)).await?,
+                        _ => return Err(self.silence(&link)),
+                    }
+                },
+            }
         };
         let (advice, cause) = match outcome {
             Ok(None) => return Err(Setback::Final(Unknown(wire::mismatched_reply()))),
@@ -186,6 +195,14 @@ impl Operation<'_> {
             self.retries.last_cause = Some(trouble(path, NO_ANSWER));
             Setback::Final(Unknown(self.timed_out()))
         })
+    }
+
+    /// A request that has not left for a node that keeps answering is only queueing. Trying elsewhere
+    /// would cost it its place, and add to the overload.
+    fn waits_on(&self, link: &Link, overdue: Pin<&mut Sleep>) -> bool {
+        let now = Instant::now();
+        overdue.reset(self.deadline.min(now + PATIENCE));
+        now < self.deadline && link.has_replied_within(PATIENCE / 2)
     }
 
     fn silence(&mut self, link: &Link) -> Setback {

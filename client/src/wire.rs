@@ -103,7 +103,10 @@ mod tests {
     use super::*;
 
     fn judge(region_error: Option<errorpb::Error>, error: &str) -> Option<Rejection> {
-        take_rejection(&mut Reply::RawPut(RawPutResponse { region_error, error: error.into() }))
+        take_rejection(&mut Reply::RawPut(RawPutResponse {
+            region_error: region_error.map(Box::new),
+            error: error.into(),
+        }))
     }
 
     fn not_leader(message: &str, leader: Option<u64>) -> Option<errorpb::Error> {

@@ -1,19 +1,20 @@
 //! The RocksDB that holds the data and state of every range on the node.
 
-use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::{RangeId, RangeState, Span, storage};
 use parking_lot::Mutex;
 use prost::Message;
-use rocksdb::{ColumnFamily, DB, FlushOptions, LiveFile, ReadOptions, Snapshot, WriteBatch};
+use rocksdb::{
+    ColumnFamily, DB, ErrorKind, FlushOptions, LiveFile, ReadOptions, ReadTier, Snapshot, WriteBatch,
+};
+use rustc_hash::FxHashMap;
 
 use crate::export::PatchWriter;
 use crate::native::{self, Bounds};
 use crate::options::{self, DATA, STATE};
-use crate::{DataOp, Error, PatchSink, Result};
+use crate::{Error, MemoryBudget, PatchSink, Result};
 
 /// Key prefixes in the state family.
 const NODE_RECORD: u8 = b'n';
@@ -25,12 +26,27 @@ pub enum Direction {
     Reverse,
 }
 
+/// How far a read may go for its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    /// Memtables and the block cache, so that the read never waits.
+    Memory,
+    Disk,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Lookup {
+    Known(Option<Vec<u8>>),
+    NeedsDisk,
+}
+
 pub struct Data {
     pub(crate) db: DB,
     /// Holds the bounds of `spans`.
     pub(crate) bounds: Bounds,
     pub(crate) deletions: Mutex<crate::reclaim::Deletions>,
-    spans: Mutex<HashMap<RangeId, Span>>,
+    spans: Mutex<FxHashMap<RangeId, Span>>,
+    memory_only: ReadOptions,
     pub(crate) pausing_compactions: Mutex<()>,
 }
 
@@ -62,9 +78,9 @@ impl ReadView<'_> {
 }
 
 impl Data {
-    pub(crate) fn open(dir: &Path) -> Result<Self> {
+    pub(crate) fn open(dir: &Path, memory: MemoryBudget) -> Result<Self> {
         let bounds = Bounds::new();
-        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds))?;
+        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, memory))?;
         let data = Self { bounds, ..Self::around(db) };
         data.range_states()?
             .iter()
@@ -78,6 +94,7 @@ impl Data {
             deletions: Mutex::default(),
             bounds: Bounds::new(),
             spans: Mutex::default(),
+            memory_only: options::reading(ReadTier::BlockCache),
             pausing_compactions: Mutex::default(),
         }
     }
@@ -89,6 +106,16 @@ impl Data {
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.db.get(key)?)
+    }
+
+    pub fn get_within(&self, tier: Tier, key: &[u8]) -> Result<Lookup> {
+        match tier {
+            Tier::Disk => self.get(key).map(Lookup::Known),
+            Tier::Memory => match self.db.get_pinned_opt(key, &self.memory_only) {
+                Err(error) if error.kind() == ErrorKind::Incomplete => Ok(Lookup::NeedsDisk),
+                found => Ok(Lookup::Known(found?.map(|value| value.to_vec()))),
+            },
+        }
     }
 
     pub fn view(&self) -> ReadView<'_> {
@@ -144,34 +171,6 @@ impl Data {
         Ok(self.db.live_files()?.into_iter().filter(|file| file.column_family_name == DATA).collect())
     }
 
-    pub(crate) fn write(&self, ops: &[DataOp]) -> Result<()> {
-        let (data, state) = (self.family(DATA), self.family(STATE));
-        let mut batch = WriteBatch::default();
-        for op in ops {
-            match op {
-                DataOp::Mutate(mutations) => {
-                    for mutation in mutations {
-                        match &mutation.action {
-                            Some(Action::Put(value)) => batch.put_cf(data, &mutation.key, value),
-                            Some(Action::Delete(_)) => batch.delete_cf(data, &mutation.key),
-                            Some(Action::DeleteUntil(end)) => batch.delete_range_cf(data, &mutation.key, end),
-                            None => {}
-                        }
-                    }
-                }
-                DataOp::State(range) => {
-                    self.note_span(range.descriptor.id, Some(&range.descriptor.span));
-                    batch.put_cf(state, state_key(range.descriptor.id), range.to_wire().encode_to_vec());
-                }
-                DataOp::DropState(range) => {
-                    self.note_span(*range, None);
-                    batch.delete_cf(state, state_key(*range));
-                }
-            }
-        }
-        self.weighing_deletes(ops, || Ok(self.db.write_without_wal(batch)?))
-    }
-
     pub(crate) fn flush(&self) -> Result<()> {
         Ok(self.db.flush_cfs_opt(&[self.family(DATA), self.family(STATE)], &FlushOptions::default())?)
     }
@@ -193,7 +192,7 @@ impl Data {
     }
 
     /// Keeps compaction told of where the node's ranges begin and end.
-    fn note_span(&self, range: RangeId, span: Option<&Span>) {
+    pub(crate) fn note_span(&self, range: RangeId, span: Option<&Span>) {
         let mut spans = self.spans.lock();
         if spans.get(&range) != span {
             spans.remove(&range).inspect(|old| self.bounds.remove(old));
@@ -215,12 +214,12 @@ impl Data {
         self.flush()
     }
 
-    fn family(&self, name: &str) -> &ColumnFamily {
+    pub(crate) fn family(&self, name: &str) -> &ColumnFamily {
         self.db.cf_handle(name).expect("every column family is opened with the database")
     }
 }
 
-fn state_key(range: RangeId) -> [u8; 9] {
+pub(crate) fn state_key(range: RangeId) -> [u8; 9] {
     let mut key = [RANGE_STATE; 9];
     key[1..].copy_from_slice(&range.0.to_be_bytes());
     key

@@ -140,7 +140,7 @@ impl Data {
         native::ingest(&self.db, files, Placement::OnTop)
     }
 
-    fn count(&self, property: impl rocksdb::CStrLike) -> u64 {
+    pub(crate) fn count(&self, property: impl rocksdb::CStrLike) -> u64 {
         self.db.property_int_value(property).ok().flatten().unwrap_or(0)
     }
 }

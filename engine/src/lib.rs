@@ -14,23 +14,27 @@ mod folder;
 mod halving;
 mod import;
 mod log;
+mod memory;
 mod native;
 mod options;
+mod pace;
 pub mod raw_value;
 mod reclaim;
+mod write;
 
 use std::path::Path;
 
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
 
 pub use crash::crash_point;
-pub use data::{Data, Direction, ReadView};
+pub use data::{Data, Direction, Lookup, ReadView, Tier};
 pub use disk::{DataOp, Disk, LogOp, StoredLog};
 pub use error::{Error, IoContext, Result};
 pub use export::{Checkpoint, Export, PatchSink};
 pub use folder::Folder;
 pub use import::{Imported, verify_file};
 pub use log::Log;
+pub use memory::MemoryBudget;
 pub use native::exit_at_once;
 
 const IDENTITY: &[u8] = b"identity";
@@ -39,15 +43,20 @@ const CLUSTER: &[u8] = b"cluster";
 pub struct Engine {
     pub data: Data,
     pub log: Log,
+    pub memory: MemoryBudget,
     /// Last, so that its lock outlives the stores.
     pub folder: Folder,
 }
 
 impl Engine {
-    /// Opens a node's folder, creating it if it is new.
+    /// Opens a node's folder, creating it if it is new, with the memory of a node that has the machine alone.
     pub fn open(dir: &Path) -> Result<Self> {
+        Self::open_with(dir, MemoryBudget::for_this_machine(1))
+    }
+
+    pub fn open_with(dir: &Path, memory: MemoryBudget) -> Result<Self> {
         let folder = Folder::open(dir)?;
-        Ok(Self { data: Data::open(&folder.data())?, log: Log::open(&folder.wal())?, folder })
+        Ok(Self { data: Data::open(&folder.data(), memory)?, log: Log::open(&folder.wal())?, memory, folder })
     }
 
     /// The node that this folder belongs to, if it has been used before.

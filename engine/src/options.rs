@@ -5,10 +5,11 @@ use std::time::{Duration, SystemTime};
 use flotilla_proto::Table;
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options, ReadOptions,
-    ReadTier,
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DataBlockIndexType, LogLevel,
+    Options, ReadOptions, ReadTier,
 };
 
+use crate::MemoryBudget;
 use crate::native::Bounds;
 use crate::raw_value::RawValue;
 
@@ -18,13 +19,14 @@ pub(crate) const DATA: &str = "default";
 pub(crate) const STATE: &str = "state";
 
 const MIB: usize = 1 << 20;
-const BLOCK_CACHE_BYTES: usize = 256 * MIB;
-const MEMTABLE_BYTES: usize = 64 * MIB;
+
 /// Small, so that little of a range shares a file with its neighbours.
 const FILE_BYTES: u64 = 8 << 20;
 pub(crate) const LAST_LEVEL: i32 = 6;
-/// RocksDB slows writes down at 20 files.
 pub(crate) const LEVEL_0_CROWDED: u64 = 12;
+/// RocksDB slows writes down at either of these.
+pub(crate) const LEVEL_0_SLOWDOWN: u64 = 20;
+pub(crate) const PENDING_BYTES_SLOWDOWN: u64 = 64 << 30;
 
 /// Expired values stay on disk this long, so that a clock that jumps ahead and back destroys nothing.
 const EXPIRY_GRACE: Duration = Duration::from_secs(3600);
@@ -34,6 +36,8 @@ pub(crate) fn database() -> Options {
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_atomic_flush(true);
+    // One thread does nearly all the writing.
+    options.set_allow_concurrent_memtable_write(false);
     options.set_max_background_jobs(
         std::thread::available_parallelism().map_or(2, |n| n.get().clamp(2, 8)) as i32
     );
@@ -45,10 +49,10 @@ pub(crate) fn database() -> Options {
     options
 }
 
-pub(crate) fn families(bounds: &Bounds) -> [ColumnFamilyDescriptor; 2] {
+pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDescriptor; 2] {
     let mut data = data_files();
     let mut table = table_format();
-    table.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
+    table.set_block_cache(&Cache::new_hyper_clock_cache(memory.block_cache(), 0));
     // Otherwise memory would grow with the data.
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);
@@ -58,13 +62,18 @@ pub(crate) fn families(bounds: &Bounds) -> [ColumnFamilyDescriptor; 2] {
     // Level 0 is soon rewritten, so compressing it gains little. And as its files differ from the
     // others, none is moved down as it is, which would skip the cut at range bounds.
     data.set_compression_per_level(&[DBCompressionType::None, DBCompressionType::Lz4]);
-    data.set_write_buffer_size(MEMTABLE_BYTES);
+    data.set_write_buffer_size(memory.memtable());
+    // Spares most gets the walk through each memtable.
+    data.set_memtable_whole_key_filtering(true);
+    data.set_memtable_prefix_bloom_ratio(0.005);
     data.set_max_write_buffer_number(4);
+    data.set_level_zero_slowdown_writes_trigger(LEVEL_0_SLOWDOWN as i32);
+    data.set_soft_pending_compaction_bytes_limit(PENDING_BYTES_SLOWDOWN as usize);
     data.set_target_file_size_base(FILE_BYTES);
     data.set_compaction_filter("expired raw values", drop_expired);
 
     let mut state = Options::default();
-    state.set_write_buffer_size(MEMTABLE_BYTES);
+    state.set_write_buffer_size(memory.memtable() / 2);
     state.set_max_write_buffer_number(4);
     state.set_compression_type(DBCompressionType::Lz4);
     [ColumnFamilyDescriptor::new(DATA, data), ColumnFamilyDescriptor::new(STATE, state)]
@@ -105,6 +114,9 @@ pub(crate) fn reading(tier: ReadTier) -> ReadOptions {
 fn table_format() -> BlockBasedOptions {
     let mut table = BlockBasedOptions::default();
     table.set_bloom_filter(10.0, false);
+    // With these, a get touches a few places in its block, where it would walk through half of it.
+    table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+    table.set_block_restart_interval(4);
     table
 }
 

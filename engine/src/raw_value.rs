@@ -18,7 +18,7 @@ pub struct RawValue<'a> {
 
 impl<'a> RawValue<'a> {
     pub fn encode(&self) -> Bytes {
-        let mut stored = Vec::with_capacity(self.value.len() + 9);
+        let mut stored = Vec::with_capacity(self.value.len() + if self.expires_at.is_some() { 9 } else { 1 });
         stored.put_slice(self.value);
         if let Some(expiry) = self.expires_at {
             let millis = expiry.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();

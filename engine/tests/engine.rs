@@ -1,7 +1,7 @@
 use std::fs;
 use std::ops::ControlFlow;
 
-use flotilla_engine::{DataOp, Direction, Disk, Engine, Error, LogOp};
+use flotilla_engine::{DataOp, Direction, Disk, Engine, Error, LogOp, Lookup, Tier};
 use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::storage::{Mutation, NodeIdentity, ReplicaRecord};
 use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Span, Table};
@@ -133,4 +133,48 @@ fn log_files_are_freed_by_a_purge_and_not_by_the_cut() {
     engine.log.purge().unwrap();
     assert!(engine.log.size_on_disk() < 50 << 20);
     assert_eq!(engine.read_log(RANGE, 291..=300, usize::MAX).unwrap().len(), 10);
+}
+
+#[test]
+fn one_write_has_the_effect_of_its_operations_in_their_order() {
+    let dir = tempdir().unwrap();
+    let engine = Engine::open(dir.path()).unwrap();
+    let key = |name: &str| Table::Raw.stored_key(name.as_bytes());
+    let one = |name, action| DataOp::Mutate(vec![Mutation { key: key(name), action: Some(action) }]);
+    let ops = [
+        puts("zfdb"),
+        state_at(10),
+        one("z", Action::Delete(true)),
+        one("c", Action::DeleteUntil(key("g"))),
+        one("a", Action::Delete(true)),
+        puts("ea"),
+        state_at(11),
+    ];
+    engine.write_data(&ops).unwrap();
+    assert_eq!(keys(&engine, &Table::Raw.whole(), Direction::Forward), "abe");
+    assert_eq!(engine.range_states().unwrap()[0].applied_index, 11);
+    engine.write_data(&[state_at(12), DataOp::DropState(RANGE)]).unwrap();
+    assert!(engine.range_states().unwrap().is_empty());
+}
+
+#[test]
+fn a_read_from_memory_never_takes_an_older_value_or_none_for_one_on_disk() {
+    let dir = tempdir().unwrap();
+    let key = Table::Raw.stored_key(b"k");
+    let put = |value: &'static str| {
+        [DataOp::Mutate(vec![Mutation { key: key.clone(), action: Some(Action::Put(value.into())) }])]
+    };
+    let known = |value: &str| Lookup::Known(Some(value.into()));
+    let engine = Engine::open(dir.path()).unwrap();
+    for value in ["old\0", "new\0"] {
+        engine.write_data(&put(value)).unwrap();
+        assert_eq!(engine.data.get_within(Tier::Memory, &key).unwrap(), known(value));
+        engine.flush_data().unwrap();
+        assert_eq!(engine.data.get_within(Tier::Memory, &key).unwrap(), Lookup::NeedsDisk);
+        assert_eq!(engine.data.get_within(Tier::Disk, &key).unwrap(), known(value));
+        assert_eq!(engine.data.get_within(Tier::Memory, &key).unwrap(), known(value));
+    }
+    drop(engine);
+    let engine = Engine::open(dir.path()).unwrap();
+    assert_eq!(engine.data.get_within(Tier::Memory, &key).unwrap(), Lookup::NeedsDisk);
 }

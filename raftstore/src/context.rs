@@ -25,6 +25,9 @@ pub(crate) struct Context {
     /// How much log a leader may keep for one follower now.
     pub hold_bytes: u64,
 
+    /// Little is waiting for the data writer. If more is, callers wait for it too, which slows them down.
+    pub data_keeps_up: bool,
+
     /// The round being gathered, and its work so far.
     pub round: u64,
     pub work: Work,
@@ -55,6 +58,7 @@ impl Context {
             elections: 0,
             down: BTreeSet::new(),
             is_draining: false,
+            data_keeps_up: true,
             round: 1,
             work: Work::default(),
             log_waiters: Waiters::default(),

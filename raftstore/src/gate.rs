@@ -1,11 +1,11 @@
 //! Lets any thread read a range under its leader's lease, without a trip through the store.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use flotilla_proto::{Descriptor, Member, RangeId};
 use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
 
 use crate::Time;
 
@@ -122,7 +122,7 @@ impl Gate {
 
 /// The open gates of a node.
 #[derive(Default)]
-pub struct Gates(RwLock<HashMap<RangeId, Arc<Gate>>>);
+pub struct Gates(RwLock<FxHashMap<RangeId, Arc<Gate>>>);
 
 impl Gates {
     pub fn get(&self, range: RangeId) -> Option<Arc<Gate>> {

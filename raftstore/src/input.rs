@@ -9,7 +9,7 @@ use raft::eraftpb::Entry;
 
 use crate::{Command, Envelope, LogLimits, Permit, Stats};
 
-/// Called at most once, on one of the driver's threads, so it must not block.
+/// Called at most once, by the driver, so it must not block.
 /// It is dropped uncalled only when the node stops.
 pub type Reply<T> = Box<dyn FnOnce(T) + Send>;
 
@@ -103,7 +103,8 @@ pub struct Proposal {
 }
 
 impl Proposal {
-    /// Encodes the command, so that the store's thread need not.
+    /// Encodes the command, so that the store need not. A write may share its entry, and so its fate,
+    /// with others, so the caller must have checked its keys against the bounds that it names.
     pub fn new(range: RangeId, command: Command, reply: Reply<Result<(), WriteError>>) -> Self {
         let (payload, bounds_version) = (command.encode(), command.bounds_version);
         Self {

@@ -60,6 +60,10 @@ pub enum Body {
 }
 
 impl Envelope {
+    pub fn is_append(&self) -> bool {
+        matches!(&self.body, Body::Raft { message, .. } if message.msg_type == MessageType::MsgAppend)
+    }
+
     /// Roughly the memory that the message holds.
     pub fn size(&self) -> usize {
         let entries = match &self.body {

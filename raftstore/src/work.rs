@@ -15,6 +15,9 @@ pub struct Work {
     pub messages: Vec<Envelope>,
     pub log: Option<LogWrite>,
     pub data: Option<DataWrite>,
+    /// Something is waiting for this round's data write, or an earlier one. Otherwise they may be
+    /// put off for up to a tick, to be written with later ones.
+    pub data_is_awaited: bool,
     pub jobs: Vec<Job>,
     /// Ranges whose gate has opened, closed or shows a new standing.
     pub changed: Vec<RangeId>,
@@ -40,6 +43,8 @@ pub struct LogWrite {
 pub struct DataWrite {
     pub round: u64,
     pub ops: Vec<DataOp>,
+    /// The size of the entries that it applies.
+    pub bytes: usize,
     /// Acknowledged only once written, so that any read that follows sees the write.
     pub then_acknowledge: Vec<Reply<Result<(), WriteError>>>,
 }
@@ -54,4 +59,22 @@ pub enum Job {
         stand_ins: Vec<NodeId>,
     },
     CancelSnapshot(SnapshotId),
+}
+
+impl LogWrite {
+    /// Makes one write of this one and the next.
+    pub fn absorb(&mut self, later: Self) {
+        self.ops.extend(later.ops);
+        self.then_send.extend(later.then_send);
+        (self.round, self.sync) = (later.round, self.sync || later.sync);
+    }
+}
+
+impl DataWrite {
+    /// Makes one write of this one and the next.
+    pub fn absorb(&mut self, later: Self) {
+        self.ops.extend(later.ops);
+        self.then_acknowledge.extend(later.then_acknowledge);
+        (self.round, self.bytes) = (later.round, self.bytes + later.bytes);
+    }
 }

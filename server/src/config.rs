@@ -2,6 +2,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use flotilla_engine::MemoryBudget;
 use flotilla_proto::storage::NodeRecord;
 
 use crate::ports::Ports;
@@ -18,6 +19,7 @@ pub struct NodeConfig {
     pub raw_advertise: Option<String>,
     pub join: Vec<String>,
     pub zone: String,
+    pub memory: MemoryBudget,
 }
 
 impl NodeConfig {

@@ -43,11 +43,12 @@ impl Host {
                 identity
             }
         };
+        let metrics = Arc::new(Metrics::new(engine.memory)?);
         let host = Self {
             engine,
             me: NodeRecord { token: identity.token, ..me },
             join,
-            metrics: Arc::new(Metrics::new()?),
+            metrics,
             fatal,
             joining: tokio::sync::Mutex::default(),
             closing: tokio::sync::watch::Sender::new(false),
@@ -90,10 +91,10 @@ impl Host {
         tokio::time::sleep(if had_clients { LAST_WORDS } else { LAST_WORDS / 10 }).await;
     }
 
-    pub fn stop(&self) {
+    pub async fn stop(&self) {
         if let Ok(node) = self.node() {
-            node.store.stop();
+            node.store.stop().await;
         }
-        self.engine.data.close();
+        tokio::task::block_in_place(|| self.engine.data.close());
     }
 }

@@ -30,7 +30,7 @@ use crate::ports::Ports;
 /// It needs a multi-thread runtime, and leaves tasks on it: the process is meant to exit afterwards.
 pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
     raise_open_file_limit();
-    let engine = Arc::new(tokio::task::block_in_place(|| Engine::open(&config.dir))?);
+    let engine = Arc::new(tokio::task::block_in_place(|| Engine::open_with(&config.dir, config.memory))?);
     let ports = Ports::bind(&config).await?;
     let (fatal, mut faults) = tokio::sync::mpsc::channel(1);
     let host = Arc::new(Host::new(engine, config.describe(&ports)?, config.join, driver::Fatal(fatal))?);
@@ -49,7 +49,7 @@ pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + S
         () = leaving => Ok(()),
     };
     tracing::info!("stopping");
-    tokio::task::block_in_place(|| host.stop());
+    host.stop().await;
     outcome
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use flotilla_engine::MemoryBudget;
 use flotilla_raftstore::{Input, Stats};
 use prometheus::core::Collector;
 use prometheus::{
@@ -59,7 +60,7 @@ pub(crate) struct RequestCounters {
 }
 
 impl Metrics {
-    pub fn new() -> prometheus::Result<Self> {
+    pub fn new(memory: MemoryBudget) -> prometheus::Result<Self> {
         fn add<C: Collector + Clone + 'static>(
             registry: &Registry,
             metric: prometheus::Result<C>,
@@ -80,6 +81,8 @@ impl Metrics {
             Opts::new("flotilla_replica_moves_total", "Changes that placement has finished on this node.");
         let moves = add(&registry, IntCounterVec::new(moves, &["reason"]))?;
         moves.with_label_values(&["repair"]);
+        gauge("flotilla_memory_budget_bytes", "The memory that the node sizes its caches and queues to.")?
+            .set(memory.bytes() as i64);
         let request_counters = |kind| RequestCounters {
             done: requests.with_label_values(&[kind, "done"]),
             failed: requests.with_label_values(&[kind, "failed"]),

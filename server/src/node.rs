@@ -23,6 +23,8 @@ use crate::placement::{self, LoadMeter, Moves};
 use crate::system;
 
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
+/// Followers apply late on purpose. One that is further behind than this is compacted as it is.
+const APPLY_PATIENCE: Duration = Duration::from_secs(3);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A disk is nearly full with less than a twentieth free, unless that is still this much.
@@ -49,7 +51,7 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn start(host: &Host, identity: &NodeIdentity) -> Result<Arc<Self>> {
-        let (id, engine) = (NodeId(identity.node), host.engine.clone());
+        let (id, engine, memory) = (NodeId(identity.node), host.engine.clone(), host.engine.memory);
         let record = engine
             .remembered_cluster()?
             .context("the folder has a node id but no list of the cluster's nodes")?;
@@ -61,10 +63,15 @@ impl Node {
         let recovered = flotilla_raftstore::recover(&*engine, &folders, id)?;
         folders.sweep()?;
 
-        let peers = Arc::new(Peers::new(cluster.clone()));
-        let config =
-            Config { log_limits: log_limits(&settings), seed: fastrand::u64(..), ..Config::default() };
-        let store = driver::Idle::new(recovered, config);
+        let peers = Arc::new(Peers::new(cluster.clone(), memory.outbox()));
+        let config = Config {
+            log_limits: log_limits(&settings),
+            entry_cache_bytes: memory.entry_cache(),
+            backlog_bytes: memory.backlog(),
+            seed: fastrand::u64(..),
+            ..Config::default()
+        };
+        let store = driver::Idle::new(recovered, config, memory.inbox());
         let snapshot_sender = Arc::new(Sender::new(folders.clone(), store.handle.clone()));
         let pulse = Arc::new(Pulse::default());
         let surroundings = Surroundings {
@@ -86,7 +93,7 @@ impl Node {
             cluster,
             peers,
             snapshot_sender,
-            guards: Guards::default(),
+            guards: Guards::new(memory.requests()),
             load: LoadMeter::default(),
             moves: Moves::default(),
             pulse,
@@ -128,7 +135,18 @@ impl Node {
         self.cluster.record().nodes.iter().map(view).collect()
     }
 
-    pub async fn compact(&self, range: RangeId) -> Result<(), Status> {
+    /// As the data shows it, or zero if there is none.
+    pub async fn applied_index(&self, range: RangeId) -> Result<u64, Failure> {
+        let engine = self.engine.clone();
+        let state = self.guards.on_disk_thread(move || engine.data.view().range_state(range)).await??;
+        Ok(state.map_or(0, |state| state.applied_index))
+    }
+
+    pub async fn compact(&self, range: RangeId, after_index: u64) -> Result<(), Status> {
+        let deadline = tokio::time::Instant::now() + APPLY_PATIENCE;
+        while self.applied_index(range).await? < after_index && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(Config::TICK / 4).await;
+        }
         let turn = self.compactions.clone().lock_owned().await;
         let (engine, range) = (self.engine.clone(), self.standing(range)?.descriptor);
         let compact = move || {

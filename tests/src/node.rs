@@ -21,6 +21,8 @@ pub struct Node {
     pub advertise: Option<SocketAddr>,
     /// In the next run, the log hangs while this file exists.
     pub hang_while: Option<PathBuf>,
+    /// Further flags of the next run.
+    pub flags: Vec<&'static str>,
     name: String,
     /// The last is the current one. The others are kept for their logs.
     runs: Vec<Process>,
@@ -28,7 +30,17 @@ pub struct Node {
 
 impl Node {
     pub(crate) fn new(name: String, dir: PathBuf, address: SocketAddr, join: Vec<String>) -> Self {
-        Self { dir, address, join, zone: None, advertise: None, hang_while: None, name, runs: Vec::new() }
+        Self {
+            dir,
+            address,
+            join,
+            zone: None,
+            advertise: None,
+            hang_while: None,
+            flags: Vec::new(),
+            name,
+            runs: Vec::new(),
+        }
     }
 
     pub fn raw_address(&self) -> SocketAddr {
@@ -61,7 +73,7 @@ impl Node {
                 command.args(["--advertise", &address.to_string()]);
                 command.args(["--raw-advertise", &self.raw_address().to_string()]);
             }
-            command.args(["--join", &self.join.join(",")])
+            command.args(&self.flags).args(["--join", &self.join.join(",")])
         }));
         self.process()
     }

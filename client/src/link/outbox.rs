@@ -210,6 +210,10 @@ pub(crate) struct Call<'a> {
 }
 
 impl Call<'_> {
+    pub fn is_queued(&self) -> bool {
+        self.outbox.state.lock().queue.front().is_some_and(|first| first.id <= self.id)
+    }
+
     /// Takes the request back for good, or returns the call if it is too late for that.
     pub fn withdraw(self) -> Result<(), Self> {
         let withdrawn = self.outbox.state.lock().unqueue(self.id);

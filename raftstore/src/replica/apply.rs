@@ -4,19 +4,24 @@
 //! 1. What an entry does depends only on the entry and the descriptor before it, so every replica
 //!    does the same.
 //! 2. The applied index is written in the same batch as the data.
+//! 3. A read that starts after a write is acknowledged sees it. So the acknowledgement waits for the
+//!    data write, unless every read would.
 
 use std::sync::Arc;
 
 use flotilla_engine::DataOp;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::{Descriptor, RangeId, RangeState};
-use raft::eraftpb::Entry;
+use raft::eraftpb::{Entry, EntryType, Message};
 
 use super::Replica;
 use crate::command::stays_inside;
 use crate::context::Context;
 use crate::message::entry_size;
 use crate::{Command, Refusal};
+
+/// A follower lets about this much wait before it applies.
+const FOLLOWER_BATCH_BYTES: u64 = 128 << 10;
 
 /// What applying means for the rest of the node.
 #[derive(Default)]
@@ -32,10 +37,15 @@ pub(crate) struct Effects {
 impl Replica {
     pub(super) fn apply(&mut self, committed: Vec<Entry>, effects: &mut Effects, cx: &mut Context) {
         let mut applied = None;
+        let may_answer_early =
+            self.has_waiting_proposers() && cx.data_keeps_up && self.all_reads_would_wait(cx);
         for entry in committed {
             let Some(before) = self.descriptor().cloned() else { return };
             // Entries are checked as they come from a peer, a caller or the disk.
-            let outcome = match Command::decode(&entry.data).expect("the entry was checked on its way in") {
+            let command = Command::decode(&entry.data).expect("the entry was checked on its way in");
+            let is_plain_write = command.as_ref().is_some_and(|command| !command.is_admin());
+            cx.work.data_is_awaited |= !is_plain_write;
+            let outcome = match command {
                 Some(command) => self.execute(command, &before, effects, cx),
                 None => Some(Ok(before.clone())),
             };
@@ -44,10 +54,15 @@ impl Replica {
                 break;
             };
             let descriptor = outcome.as_ref().unwrap_or(&before).clone();
-            match (self.take_proposer(&entry), outcome) {
-                (Some(reply), Ok(_)) => cx.data().then_acknowledge.push(reply),
-                (Some(reply), Err(refusal)) => reply(Err(refusal.into())),
-                (None, _) => {}
+            while let Some(reply) = self.take_proposer(&entry) {
+                match &outcome {
+                    Ok(_) if is_plain_write && may_answer_early => reply(Ok(())),
+                    Ok(_) => {
+                        cx.work.data_is_awaited = true;
+                        cx.data().then_acknowledge.push(reply);
+                    }
+                    Err(refusal) => reply(Err(refusal.clone().into())),
+                }
             }
             if descriptor.member(self.id).is_none() {
                 effects.removed = true;
@@ -66,6 +81,19 @@ impl Replica {
         self.await_data_write(cx);
         if self.is_leader() && !self.raw.raft.promotable() {
             self.abdicate();
+        }
+    }
+
+    /// Nobody waits for a follower's data, and RocksDB takes a large batch at a fraction of the cost.
+    /// So a follower overlooks the commit index of appends, and gets it from the next heartbeat. But a
+    /// member change must not enter a log that does not know the one before to be committed.
+    pub(super) fn put_off_applying(&self, message: &mut Message) {
+        let committed = self.raw.raft.raft_log.committed;
+        if !message.entries.is_empty()
+            && message.entries.iter().all(|entry| entry.entry_type == EntryType::EntryNormal)
+            && self.log().bytes_after(committed) < FOLLOWER_BATCH_BYTES
+        {
+            message.commit = message.commit.min(committed);
         }
     }
 

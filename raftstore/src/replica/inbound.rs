@@ -26,6 +26,7 @@ impl Replica {
             }
             (message.commit, message.commit_term) = (0, 0);
         }
+        self.put_off_applying(&mut message);
         let Some(message) = self.screen_for_elections(message, cx) else { return };
         let (kind, commit) = (message.msg_type, message.commit);
         let is_current_reply = message.term == self.term()

@@ -46,6 +46,8 @@ pub(crate) struct Replica {
     /// As of the last entry handed to the data writer, or of the freeze. `None` while the replica is empty.
     state: Option<RangeState>,
     gate: Option<Arc<Gate>>,
+    /// What the gate's standing was made from, so that most rounds need not look at the gate.
+    shown: Option<(Arc<Descriptor>, (u64, u64, bool))>,
     /// Senders that the descriptor does not list, most recent last.
     strangers: VecDeque<Address>,
     writes: round::Writes,
@@ -77,6 +79,7 @@ impl Replica {
             raw: raw_node(id, log, hard_state, None),
             state: None,
             gate: None,
+            shown: None,
             strangers: VecDeque::new(),
             writes: round::Writes::default(),
             elections: elections::Elections::new(record.term, cx.now),
@@ -240,14 +243,20 @@ impl Replica {
 
     /// Runs before any message of the round leaves, so that a lease ends before a successor can exist.
     fn publish_standing(&mut self, cx: &mut Context) {
-        let Some(descriptor) = self.descriptor().filter(|_| self.is_active()).cloned() else {
+        let Some(descriptor) = self.descriptor().filter(|_| self.is_active()) else {
             return self.close_gate(cx);
         };
         // A sole voter wins before its term is synced. After a crash, another could lead that same term.
         let is_premature =
-            self.is_leader() && self.is_sole_voter() && !self.raw.raft.commit_to_current_term();
-        let (leader, leading) = if is_premature { (None, false) } else { (self.leader(), self.is_leader()) };
-        let standing = Standing { descriptor, term: self.term(), leader, leading };
+            self.is_leader() && !self.raw.raft.commit_to_current_term() && self.is_sole_voter();
+        let role = (self.term(), self.raw.raft.leader_id, self.is_leader() && !is_premature);
+        if self.shown.as_ref().is_some_and(|shown| Arc::ptr_eq(&shown.0, descriptor) && shown.1 == role) {
+            return;
+        }
+        let (descriptor, (term, _, leading)) = (descriptor.clone(), role);
+        self.shown = Some((descriptor.clone(), role));
+        let standing =
+            Standing { descriptor, term, leader: self.leader().filter(|_| !is_premature), leading };
         match &self.gate {
             Some(gate) if !gate.show(standing.clone()) => return,
             Some(_) => {}
@@ -257,6 +266,7 @@ impl Replica {
     }
 
     fn close_gate(&mut self, cx: &mut Context) {
+        self.shown = None;
         if self.gate.take().is_some() {
             cx.gates.close(self.range);
             cx.work.changed.push(self.range);

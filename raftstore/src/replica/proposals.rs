@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use flotilla_proto::storage::command::Kind;
 use raft::eraftpb::Entry;
 
@@ -13,13 +14,16 @@ use crate::{Command, Proposal, Refusal, Reply, WriteError};
 /// How long a caller is kept waiting for an entry that makes no headway. It holds latches and memory.
 const PATIENCE_TICKS: u32 = 50;
 
+/// Plain writes of one round share an entry up to this size, since most of an entry's cost is fixed.
+const SHARED_ENTRY_BYTES: usize = 64 << 10;
+
 pub(super) type WriteReply = Reply<Result<(), WriteError>>;
 
 #[derive(Default)]
 pub(super) struct Proposals {
     /// Gathered so that one round makes one append for each follower.
     queued: Vec<Proposal>,
-    /// In log order.
+    /// In log order. Callers that share an entry are next to each other.
     logged: VecDeque<Logged>,
     /// The index of the oldest of them, and the ticks for which it has been the oldest.
     stalled: (u64, u32),
@@ -32,6 +36,27 @@ struct Logged {
     index: u64,
     term: u64,
     reply: WriteReply,
+}
+
+/// Admitted writes, all for the same bounds. Protobuf reads their payloads, end to end, as one write
+/// with all their mutations in order.
+#[derive(Default)]
+struct SharedEntry {
+    payloads: Vec<Bytes>,
+    bytes: usize,
+}
+
+impl SharedEntry {
+    fn add(&mut self, payload: Bytes) {
+        self.bytes += payload.len();
+        self.payloads.push(payload);
+    }
+
+    fn take(&mut self) -> Option<Entry> {
+        let Self { mut payloads, .. } = std::mem::take(self);
+        let data = if payloads.len() > 1 { payloads.concat().into() } else { payloads.pop()? };
+        Some(Entry { data, ..Entry::default() })
+    }
 }
 
 impl Replica {
@@ -85,23 +110,34 @@ impl Replica {
     }
 
     pub(super) fn append_proposals(&mut self) {
-        let mut entries = Vec::with_capacity(self.proposals.queued.len());
-        let mut index = self.raw.raft.raft_log.last_index();
+        if self.proposals.queued.is_empty() {
+            return;
+        }
+        let (mut entries, mut shared) = (Vec::new(), SharedEntry::default());
+        let last_index = self.raw.raft.raft_log.last_index();
         for proposal in std::mem::take(&mut self.proposals.queued) {
             if let Err(refusal) = self.admit(&proposal) {
                 (proposal.reply)(Err(refusal.into()));
                 continue;
             }
-            index += 1;
-            match proposal.admin.as_ref().map(|command| &command.kind) {
-                Some(Kind::Split(_) | Kind::MergeStep(_)) => self.suspend_lease_until(index),
-                Some(Kind::MemberChange(_)) => self.raw.raft.pending_conf_index = index,
-                Some(Kind::Write(_)) | None => {}
+            let Proposal { payload, admin, reply, .. } = proposal;
+            if admin.is_some() || shared.bytes + payload.len() > SHARED_ENTRY_BYTES {
+                entries.extend(shared.take());
             }
-            let entry_type = entry_type(proposal.admin.as_deref());
-            entries.push(Entry { entry_type, data: proposal.payload, ..Entry::default() });
-            self.proposals.logged.push_back(Logged { index, term: self.term(), reply: proposal.reply });
+            let index = last_index + entries.len() as u64 + 1;
+            self.proposals.logged.push_back(Logged { index, term: self.term(), reply });
+            let Some(command) = admin else {
+                shared.add(payload);
+                continue;
+            };
+            match command.kind {
+                Kind::Split(_) | Kind::MergeStep(_) => self.suspend_lease_until(index),
+                Kind::MemberChange(_) => self.raw.raft.pending_conf_index = index,
+                Kind::Write(_) => {}
+            }
+            entries.push(Entry { entry_type: entry_type(Some(&command)), data: payload, ..Entry::default() });
         }
+        entries.extend(shared.take());
         // raft-rs drops entries only past a limit on uncommitted bytes, and we set none: the driver
         // bounds the bytes of all proposals on the node.
         if !entries.is_empty() && self.raw.raft.append_entry(&mut entries) {
@@ -109,7 +145,7 @@ impl Replica {
         }
     }
 
-    /// The caller waiting for this committed entry, if it was proposed here.
+    /// The next caller waiting for this committed entry, if it was proposed here.
     pub(super) fn take_proposer(&mut self, entry: &Entry) -> Option<WriteReply> {
         // Terms only rise along a log, so what an earlier term has not committed by now is lost.
         while let Some(lost) = self.proposals.logged.pop_front_if(|logged| logged.term < entry.term) {

@@ -54,6 +54,12 @@ impl Replica {
         !self.reads.renewal_due && self.reads.waiting.is_empty() && self.reads.rounds.is_empty()
     }
 
+    /// With no lease, and no round under way that could earn one, a read needs a new round. That waits
+    /// until the data shows everything committed by now.
+    pub(super) fn all_reads_would_wait(&self, cx: &Context) -> bool {
+        self.reads.rounds.is_empty() && self.gate.as_ref().is_some_and(|gate| gate.lease_until() <= cx.now)
+    }
+
     pub(super) fn start_read_round(&mut self, cx: &Context) {
         let renew = std::mem::take(&mut self.reads.renewal_due)
             && self.reads.rounds.is_empty()

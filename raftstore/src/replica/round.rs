@@ -8,15 +8,20 @@ use std::collections::VecDeque;
 
 use flotilla_engine::LogOp;
 use flotilla_proto::ReplicaId;
-use raft::eraftpb::Message;
+use raft::eraftpb::{EntryType, Message};
 
 use super::{Effects, Replica};
 use crate::context::Context;
 use crate::message::entry_size;
 use crate::{Address, Body, Envelope};
 
+/// The record's estimate of the log's size may fall this far behind.
+const UNRECORDED_BYTES: u64 = 64 << 10;
+
 #[derive(Default)]
 pub(super) struct Writes {
+    /// A term, vote and log size that a record has been written with.
+    recorded: (u64, u64, u64),
     unsynced: VecDeque<Unsynced>,
     /// The newest term that a crash would not forget.
     synced_term: u64,
@@ -62,6 +67,7 @@ impl Replica {
         }
         self.publish_standing(cx);
         self.answer_reads();
+        cx.work.data_is_awaited |= !self.reads_are_idle();
         self.trim_cache(cx);
         effects
     }
@@ -75,13 +81,13 @@ impl Replica {
         self.log_mut().append(&entries);
         self.raw.advance_append_async(ready);
 
+        let changes_members = entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal);
         if !entries.is_empty() {
             cx.log_waiters.bytes += entries.iter().map(entry_size).sum::<usize>();
             cx.log().ops.push(LogOp::Append(self.range, entries));
         }
-        // A commit index that moves by itself is not worth a write: the leader repeats it.
         if must_sync {
-            self.write_record(cx);
+            self.update_record(changes_members, cx);
             self.await_sync(cx);
         }
         match self.writes.unsynced.back_mut() {
@@ -95,6 +101,20 @@ impl Replica {
         self.send(promises, !self.writes.unsynced.is_empty(), cx);
         if self.is_active() {
             self.apply(committed, effects, cx);
+        }
+    }
+
+    /// A commit index is not worth a write, since the leader repeats it. The exception is the one that
+    /// comes with a member change: without it, a restart could fall two changes behind the log.
+    fn update_record(&mut self, changes_members: bool, cx: &mut Context) {
+        let (term, vote, bytes) = (self.term(), self.raw.raft.vote, self.log().bytes());
+        let (recorded_term, recorded_vote, recorded_bytes) = self.writes.recorded;
+        if changes_members
+            || (term, vote) != (recorded_term, recorded_vote)
+            || bytes.abs_diff(recorded_bytes) >= UNRECORDED_BYTES
+        {
+            self.writes.recorded = (term, vote, bytes);
+            self.write_record(cx);
         }
     }
 
@@ -120,18 +140,22 @@ impl Replica {
         cx.data_waiters.ranges.push(self.range);
     }
 
-    pub fn on_log_written(&mut self, round: u64) {
+    /// Returns whether that gives the replica work.
+    pub fn on_log_written(&mut self, round: u64) -> bool {
         while let Some(write) = self.writes.unsynced.pop_front_if(|write| write.round <= round) {
             self.writes.synced_term = write.term;
             self.raw.on_persist_ready(write.ready);
         }
+        self.raw.has_ready()
     }
 
-    pub fn on_data_written(&mut self, round: u64) {
+    /// Returns whether that gives the replica work.
+    pub fn on_data_written(&mut self, round: u64) -> bool {
         while let Some((_, index)) = self.writes.unwritten.pop_front_if(|write| write.0 <= round) {
             self.writes.written_index = index;
         }
         self.lift_fence();
+        !self.reads_are_idle()
     }
 
     fn send(&self, messages: Vec<Message>, after_sync: bool, cx: &mut Context) {

@@ -67,6 +67,12 @@ impl Replicas {
         }
         Some(replica)
     }
+
+    fn touch_if(&mut self, range: RangeId, gives_work: impl FnOnce(&mut Replica) -> bool) {
+        if self.all.get_mut(&range).is_some_and(|replica| gives_work(replica)) {
+            self.touch(range);
+        }
+    }
 }
 
 impl Store {
@@ -158,6 +164,11 @@ impl Store {
         self.rounds.close(&mut self.cx)
     }
 
+    /// Whether a write to the log is under way, so that the next round's would have to wait for it.
+    pub fn is_writing_log(&self) -> bool {
+        !self.rounds.log.is_idle()
+    }
+
     /// Looks at every replica, so it is not for every round.
     pub fn stats(&self) -> Stats {
         let replicas = || self.replicas.all.values();
@@ -215,12 +226,12 @@ impl Store {
         match completion {
             Completion::LogWritten(round) => {
                 for range in self.rounds.log.finish(round) {
-                    replicas.touch(range).into_iter().for_each(|replica| replica.on_log_written(round));
+                    replicas.touch_if(range, |replica| replica.on_log_written(round));
                 }
             }
             Completion::DataWritten(round) => {
                 for range in self.rounds.data.finish(round) {
-                    replicas.touch(range).into_iter().for_each(|replica| replica.on_data_written(round));
+                    replicas.touch_if(range, |replica| replica.on_data_written(round));
                 }
             }
             Completion::Fetched { range, first, entries } => {

@@ -7,6 +7,8 @@ use flotilla_proto::RangeId;
 use crate::context::{Context, Waiters};
 use crate::{Job, Work};
 
+const KEEPING_UP_BYTES: usize = 8 << 20;
+
 #[derive(Default)]
 pub(super) struct Rounds {
     pub log: InFlight,
@@ -36,6 +38,10 @@ impl InFlight {
         ranges
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.rounds.is_empty()
+    }
+
     fn oldest(&self) -> u64 {
         self.rounds.front().map_or(u64::MAX, |(round, _)| *round)
     }
@@ -52,7 +58,8 @@ impl Rounds {
         if work.log.is_some() {
             self.log.push(cx.round, std::mem::take(&mut cx.log_waiters));
         }
-        if work.data.is_some() {
+        if let Some(write) = &mut work.data {
+            write.bytes = cx.data_waiters.bytes;
             self.data.push(cx.round, std::mem::take(&mut cx.data_waiters));
         }
         self.jobs.extend(cx.jobs_after_writes.drain(..).map(|job| (cx.round, job)));
@@ -60,6 +67,8 @@ impl Rounds {
         while let Some((_, job)) = self.jobs.pop_front_if(|(round, _)| *round < oldest_unfinished) {
             work.jobs.push(job);
         }
+        work.data_is_awaited |= !self.jobs.is_empty();
+        cx.data_keeps_up = self.data.bytes < KEEPING_UP_BYTES;
         cx.round += 1;
         work
     }

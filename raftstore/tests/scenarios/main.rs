@@ -1,6 +1,7 @@
 //! The real replica logic on one thread, with a seeded network, clock and disk.
 
 mod bad_messages;
+mod batching;
 mod leases;
 mod lifecycle;
 mod log_rules;

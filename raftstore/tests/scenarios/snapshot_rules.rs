@@ -17,6 +17,7 @@ fn deposed_leader_with_lost_entries(committed: u32) -> Sim {
     sim.begin_change(N1, RANGE, Step::AddLearnerOnNode(N5.0));
     for number in 0..30 {
         sim.begin_put(N1, RANGE, &format!("lost{number}"), "never committed");
+        sim.step();
     }
     sim.run_until("another node led", |sim| sim.current_leader(RANGE).is_some_and(|leader| leader != N1));
     sim.fill("won", committed);

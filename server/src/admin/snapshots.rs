@@ -15,7 +15,7 @@ use tonic::Status;
 use super::Reporter;
 use crate::cluster::SILENCE;
 use crate::node::Node;
-use crate::peers::{Lane, current_descriptor};
+use crate::peers::{Lane, current_state};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const FAILURES_TOLERATED: usize = 8;
@@ -95,11 +95,11 @@ impl CopyWatch {
 }
 
 pub(super) async fn compact(node: &Node, range: RangeId, reporter: &Reporter) -> Result<(), Status> {
-    let descriptor = current_descriptor(node, range).await?;
+    let (descriptor, after_index) = current_state(node, range).await?;
     let compact_on = |holder| async move {
-        let request = CompactRequest { caller: Some(node.peers.caller(holder)), range: range.0 };
+        let request = CompactRequest { caller: Some(node.peers.caller(holder)), range: range.0, after_index };
         let outcome = if holder == node.id {
-            node.compact(range).await
+            node.compact(range, after_index).await
         } else {
             async { node.peers.client(holder, Lane::Control)?.compact(request).await.map(drop) }.await
         };

@@ -65,6 +65,15 @@ enum Command {
 }
 
 impl Cli {
+    /// A core is left for the threads that write to the disk. A thread too many costs throughput, as
+    /// each wakes the others to look for work.
+    pub fn threads(&self) -> usize {
+        match &self.command {
+            Command::Start(start::Start { threads: Some(threads), .. }) => usize::from(*threads),
+            _ => std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1)),
+        }
+    }
+
     pub async fn run(self) -> anyhow::Result<()> {
         let common = &self.common;
         match self.command {

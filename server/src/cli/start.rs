@@ -8,6 +8,8 @@ use std::{env, process, thread};
 
 use anyhow::Result;
 use clap::Args;
+use flotilla_engine::MemoryBudget;
+use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
 use tracing_subscriber::filter::{EnvFilter, LevelFilter};
 
@@ -40,6 +42,12 @@ pub struct Start {
     /// The rack or data centre that the node is in
     #[arg(long, value_name = "NAME")]
     zone: Option<String>,
+    /// The memory to size caches and queues to, like 8GiB [default: half of the machine's or container's]
+    #[arg(long, value_name = "SIZE", value_parser = memory_budget)]
+    memory: Option<MemoryBudget>,
+    /// Threads that serve connections [default: one for each core but one]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
     #[command(flatten)]
     shutdown: Shutdown,
 }
@@ -56,6 +64,7 @@ impl Start {
             raw_advertise: self.raw_advertise,
             join: self.join,
             zone: self.zone.unwrap_or_default(),
+            memory: self.memory.unwrap_or_else(|| MemoryBudget::for_this_machine(1)),
         };
         // A task, so that the limit also holds for a node that is too stuck to poll its future.
         let requested = tokio::spawn(async move {
@@ -85,6 +94,13 @@ fn log_to_stderr() {
         .init();
 }
 
+fn memory_budget(text: &str) -> Result<MemoryBudget, String> {
+    MemoryBudget::of_bytes(parse_size(text).map_err(|error| error.to_string())?).ok_or_else(|| {
+        let [least, most] = [MemoryBudget::LEAST_BYTES, MemoryBudget::MOST_BYTES].map(exact_size);
+        format!("it must be from {least} to {most}")
+    })
+}
+
 fn host_and_port(text: &str) -> Result<String, String> {
     let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
     let is_host = |host: &str| !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_whitespace());
@@ -112,6 +128,13 @@ mod tests {
         }
         assert_eq!(resolve("localhost:7000"), Ok(SocketAddr::from(([127, 0, 0, 1], 7000))));
         assert_eq!(resolve("[::1]:7000").map(|address| address.is_ipv6()), Ok(true));
+    }
+
+    #[test]
+    fn a_memory_budget_is_a_size_within_bounds() {
+        assert_eq!(memory_budget("1 gib").map(MemoryBudget::bytes), Ok(1 << 30));
+        assert!(memory_budget("8").unwrap_err().contains("256MiB"));
+        assert!(memory_budget("lots").is_err());
     }
 
     #[test]

@@ -1,48 +1,54 @@
-//! How the rest of the node talks to the store's thread.
+//! How the rest of the node talks to the store's task.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use crossbeam_channel::Sender;
 use flotilla_proto::RangeId;
-use flotilla_raftstore::{Envelope, Gate, Gates, Input, Reply, Time};
+use flotilla_raftstore::{Envelope, Gate, Gates, Input, Proposal, Reply, Time};
 use flotilla_snapshot::{Judge, Offer, SnapshotId, Source, Stage, Verdict};
-use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{Semaphore, oneshot};
 
 use super::Event;
-
-/// Messages that have arrived and not been looked at. When it is used up, peers' streams wait.
-const INBOX_BYTES: usize = 128 << 20;
 
 #[derive(Clone)]
 pub(crate) struct StoreHandle(Arc<Shared>);
 
 struct Shared {
-    events: Sender<Event>,
+    events: UnboundedSender<Event>,
     gates: Arc<Gates>,
+    /// For messages that have arrived and not been looked at. When it is used up, peers' streams wait.
     inbox_budget: Arc<Semaphore>,
-
-    thread: Mutex<Option<JoinHandle<()>>>,
+    inbox_bytes: usize,
 }
 
 impl StoreHandle {
-    pub(super) fn new(events: Sender<Event>, gates: Arc<Gates>) -> Self {
-        let inbox_budget = Arc::new(Semaphore::new(INBOX_BYTES));
-        Self(Arc::new(Shared { events, gates, inbox_budget, thread: Mutex::default() }))
-    }
-
-    pub(super) fn attach(&self, thread: JoinHandle<()>) {
-        *self.0.thread.lock() = Some(thread);
+    pub(super) fn new(events: UnboundedSender<Event>, gates: Arc<Gates>, inbox_bytes: usize) -> Self {
+        Self(Arc::new(Shared {
+            events,
+            gates,
+            inbox_budget: Arc::new(Semaphore::new(inbox_bytes)),
+            inbox_bytes,
+        }))
     }
 
     pub fn gate(&self, range: RangeId) -> Option<Arc<Gate>> {
         self.0.gates.get(range)
     }
 
-    /// Once the store has stopped, inputs are dropped.
+    /// Once the store has stopped, events are dropped.
+    pub(super) fn send(&self, event: Event) {
+        let _ = self.0.events.send(event);
+    }
+
     pub fn submit(&self, input: Input) {
-        let _ = self.0.events.send(Event::Input(input));
+        self.send(Event::Input(Box::new(input)));
+    }
+
+    /// The proposals may wait a moment for others to share their round.
+    pub fn propose(&self, proposals: Vec<Proposal>) {
+        if !proposals.is_empty() {
+            self.send(Event::Proposals(proposals));
+        }
     }
 
     /// Submits at once. The answer is `None` if the node stops first.
@@ -56,18 +62,16 @@ impl StoreHandle {
     }
 
     pub async fn deliver(&self, batch: Vec<Envelope>) {
-        let bytes = batch.iter().map(Envelope::size).sum::<usize>().min(INBOX_BYTES);
+        let bytes = batch.iter().map(Envelope::size).sum::<usize>().min(self.0.inbox_bytes);
         if let Ok(share) = self.0.inbox_budget.clone().acquire_many_owned(bytes as u32).await {
-            let _ = self.0.events.send(Event::Messages(batch, share));
+            self.send(Event::Messages(batch, share));
         }
     }
 
     /// Returns when the writes already handed out are done.
-    pub fn stop(&self) {
-        let _ = self.0.events.send(Event::Stop);
-        if let Some(thread) = self.0.thread.lock().take() {
-            let _ = thread.join();
-        }
+    pub async fn stop(&self) {
+        self.send(Event::Stop);
+        self.0.events.closed().await;
     }
 }
 

@@ -1,25 +1,33 @@
-//! The threads that run a store: one for its logic, one for each kind of write, and some for slow jobs.
+//! Runs a store: a task for its logic, a thread for each kind of write, and some threads for slow jobs.
 //!
-//! The channels between them have no bound of their own. What enters is bounded: peers' messages by
-//! the inbox budget, clients' requests by admission, and jobs by the number of replicas.
+//! The logic never waits, so it shares the runtime's threads with the connections. A message then gets
+//! from a socket to its replica, and the answer back, without waking another thread.
+//!
+//! The channels have no bound of their own. What enters is bounded: peers' messages by the inbox
+//! budget, clients' requests by admission, and jobs by the number of replicas.
 
+mod gathering;
 mod handle;
 mod pulse;
 mod workers;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 use flotilla_engine::Engine;
 use flotilla_proto::RangeId;
-use flotilla_raftstore::{Config, Envelope, Input, Job, Recovered, Store, Time, Work};
+use flotilla_raftstore::{
+    Completion, Config, DataWrite, Envelope, Input, Job, Proposal, Recovered, Store, Time, Work,
+};
 use flotilla_snapshot::Folders;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
+use self::gathering::Gathering;
 pub(crate) use self::handle::StoreHandle;
 pub(crate) use self::pulse::Pulse;
 use self::workers::Workers;
@@ -29,6 +37,10 @@ use crate::peers::{Peers, Transfers};
 
 /// Keeps a round short enough that ticks stay on time.
 const MAX_EVENTS_PER_ROUND: usize = 4096;
+
+/// RocksDB takes a batch of this size at a fraction of the cost of its parts, and still soon enough
+/// for a write that queues behind it.
+const DATA_BATCH_BYTES: usize = 1 << 20;
 
 /// Ends the node, for a fault that makes going on unsafe.
 #[derive(Clone)]
@@ -53,35 +65,44 @@ pub(crate) struct Surroundings {
 }
 
 enum Event {
-    Input(Input),
+    Input(Box<Input>),
+    Proposals(Vec<Proposal>),
     /// The permit is the batch's share of the inbox budget.
     Messages(Vec<Envelope>, OwnedSemaphorePermit),
+    LogWritten {
+        round: u64,
+        then_send: Vec<Envelope>,
+    },
+    /// The write has been emptied of its operations. The pace is RocksDB's, in bytes a second.
+    DataWritten {
+        write: DataWrite,
+        pace: Option<f64>,
+    },
     Stop,
 }
 
-/// A store that has no threads yet. Its handle is already good, and the surroundings need it.
+/// A store that does not run yet. Its handle is already good, and the surroundings need it.
 pub(crate) struct Idle {
     store: Store,
-    inbox: Receiver<Event>,
+    inbox: UnboundedReceiver<Event>,
     pub handle: StoreHandle,
 }
 
 impl Idle {
-    pub fn new(recovered: Recovered, config: Config) -> Self {
-        let (events, inbox) = crossbeam_channel::unbounded();
+    pub fn new(recovered: Recovered, config: Config, inbox_bytes: usize) -> Self {
+        let (events, inbox) = unbounded_channel();
         let store = Store::new(recovered, config, now());
-        Self { handle: StoreHandle::new(events, store.gates()), store, inbox }
+        Self { handle: StoreHandle::new(events, store.gates(), inbox_bytes), store, inbox }
     }
 
     pub fn start(self, surroundings: Surroundings) -> Result<StoreHandle> {
         let Self { store, inbox, handle } = self;
         let workers = Workers::start(&surroundings, &handle)?;
-        let driver = Driver { store, workers, surroundings, handle: handle.clone() };
-        let runtime = tokio::runtime::Handle::current();
-        handle.attach(std::thread::Builder::new().name("store".into()).spawn(move || {
-            let _runtime = runtime.enter();
-            driver.run(&inbox);
-        })?);
+        let gathering = Gathering::new(Instant::now());
+        tokio::spawn(
+            Driver { store, gathering, put_off: None, workers, surroundings, handle: handle.clone() }
+                .run(inbox),
+        );
         Ok(handle)
     }
 }
@@ -97,36 +118,46 @@ pub(crate) fn now() -> Time {
 
 struct Driver {
     store: Store,
-
+    gathering: Gathering,
+    /// Data writes that nothing waits for.
+    put_off: Option<DataWrite>,
     workers: Workers,
     surroundings: Surroundings,
     handle: StoreHandle,
 }
 
 impl Driver {
-    fn run(mut self, inbox: &Receiver<Event>) {
-        let mut next_tick = Instant::now() + Config::TICK;
+    /// The inbox closes when the last write is done.
+    async fn run(mut self, mut inbox: UnboundedReceiver<Event>) {
+        let (mut events, mut next_tick) = (Vec::new(), Instant::now() + Config::TICK);
+        let mut alarm = pin!(tokio::time::sleep_until(next_tick.into()));
+        let mut has_ticked = false;
         loop {
-            let work = self.store.end_round(now());
-            self.dispatch(work);
-
-            let first = match inbox.recv_deadline(next_tick) {
-                Err(RecvTimeoutError::Disconnected) => Some(Event::Stop),
-                event => event.ok(),
-            };
-            for event in first.into_iter().chain(inbox.try_iter().take(MAX_EVENTS_PER_ROUND)) {
-                let now = now();
-                match event {
-                    Event::Input(input) => self.store.handle(input, now),
-                    Event::Messages(batch, _budget) => {
-                        batch
-                            .into_iter()
-                            .for_each(|envelope| self.store.handle(Input::Message(envelope), now));
-                    }
-                    Event::Stop => return self.workers.finish_writes(),
-                }
+            self.end_round(has_ticked);
+            let writes_due = self.gathering.due_at(self.store.is_writing_log());
+            let wake_at = writes_due.map_or(next_tick, |due| due.min(next_tick)).into();
+            // Moving a timer costs a system call, and one that rings early does no harm.
+            if alarm.is_elapsed() || wake_at < alarm.deadline() {
+                alarm.as_mut().reset(wake_at);
             }
-            if Instant::now() >= next_tick {
+            if !inbox.is_empty() {
+                tokio::task::yield_now().await;
+            }
+            tokio::select! {
+                biased;
+                _ = inbox.recv_many(&mut events, MAX_EVENTS_PER_ROUND) => {}
+                () = &mut alarm => {}
+            }
+            let arrived_by = now();
+            for event in events.drain(..) {
+                if matches!(event, Event::Stop) {
+                    self.workers.write(None, self.put_off);
+                    return tokio::task::block_in_place(|| self.workers.finish_writes());
+                }
+                self.take_in(event, arrived_by);
+            }
+            has_ticked = Instant::now() >= next_tick;
+            if has_ticked {
                 self.store.tick(now());
                 // Counted from now, so that a pause is never followed by a burst of ticks.
                 next_tick = Instant::now() + Config::TICK;
@@ -134,12 +165,47 @@ impl Driver {
         }
     }
 
-    fn dispatch(&mut self, work: Work) {
+    fn take_in(&mut self, event: Event, now: Time) {
+        match event {
+            Event::Input(input) => self.store.handle(*input, now),
+            Event::Proposals(proposals) => self.gathering.add_proposals(proposals),
+            Event::Messages(batch, share) => {
+                self.gathering
+                    .sift(batch, share, |envelope| self.store.handle(Input::Message(envelope), now));
+            }
+            Event::LogWritten { round, then_send } => {
+                self.store.handle(Input::Done(Completion::LogWritten(round)), now);
+                self.surroundings.peers.send(then_send);
+            }
+            Event::DataWritten { write, pace } => {
+                self.gathering.charge(write.bytes, pace, Instant::now());
+                write.then_acknowledge.into_iter().for_each(|reply| reply(Ok(())));
+                self.store.handle(Input::Done(Completion::DataWritten(write.round)), now);
+            }
+            Event::Stop => {}
+        }
+    }
+
+    fn end_round(&mut self, has_ticked: bool) {
+        let now = now();
+        let is_syncing = self.store.is_writing_log();
+        self.gathering.release_due(is_syncing, Instant::now(), |input| self.store.handle(input, now));
+        let work = self.store.end_round(now);
+        self.dispatch(work, has_ticked);
+    }
+
+    fn dispatch(&mut self, work: Work, has_ticked: bool) {
         let Surroundings { cluster, peers, transfers, pulse, .. } = &self.surroundings;
         if !work.messages.is_empty() && !pulse.has_stopped() {
             peers.send(work.messages);
         }
-        self.workers.write(work.log, work.data);
+        match (&mut self.put_off, work.data) {
+            (Some(earlier), Some(later)) => earlier.absorb(later),
+            (earlier, later) => *earlier = earlier.take().or(later),
+        }
+        let is_due =
+            |data: &mut DataWrite| work.data_is_awaited || has_ticked || data.bytes >= DATA_BATCH_BYTES;
+        self.workers.write(work.log, self.put_off.take_if(is_due));
         for job in work.jobs {
             match job {
                 Job::Disk(job) => self.workers.run(job),

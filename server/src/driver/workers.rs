@@ -1,26 +1,29 @@
 //! The threads that do a store's disk work. A disk error on any of them stops the node.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 use flotilla_engine::{Disk, Engine};
-use flotilla_raftstore::{Completion, DataWrite, DiskJob, Input, LogWrite};
+use flotilla_raftstore::{DataWrite, DiskJob, Input, LogWrite};
 use flotilla_snapshot::Folders;
 
 use super::pulse::BEAT;
-use super::{Fatal, Pulse, StoreHandle, Surroundings};
+use super::{Event, Fatal, Pulse, StoreHandle, Surroundings};
 use crate::metrics::Metrics;
-use crate::peers::Peers;
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(1);
+const PACE_INTERVAL: Duration = Duration::from_millis(100);
 const SPAN_WORKERS: usize = 2;
+/// Keeps a writer from gathering for ever while rounds keep coming.
+const MAX_ROUNDS_PER_WRITE: usize = 1024;
 
 pub(super) struct Workers {
-    log: Sender<LogWrite>,
-    data: Sender<DataWrite>,
+    /// Unlike crossbeam's, these channels do not spin before they sleep, which would cost every write.
+    log: mpsc::Sender<LogWrite>,
+    data: mpsc::Sender<DataWrite>,
     writers: [JoinHandle<()>; 2],
     /// Each kind of job has its own threads, so that a slow install delays no follower's entries.
     fetches: Sender<DiskJob>,
@@ -33,7 +36,7 @@ pub(super) struct Workers {
 struct Worker {
     engine: Arc<Engine>,
     folders: Folders,
-    peers: Arc<Peers>,
+
     metrics: Arc<Metrics>,
     store: StoreHandle,
     pulse: Arc<Pulse>,
@@ -45,14 +48,14 @@ impl Workers {
         let worker = Worker {
             engine: surroundings.engine.clone(),
             folders: surroundings.folders.clone(),
-            peers: surroundings.peers.clone(),
+
             metrics: surroundings.metrics.clone(),
             store: store.clone(),
             pulse: surroundings.pulse.clone(),
             fatal: surroundings.fatal.clone(),
         };
         let ((log, log_queue), (data, data_queue), (stops_purging, purging)) =
-            (unbounded(), unbounded(), unbounded());
+            (mpsc::channel(), mpsc::channel(), unbounded());
         let pool = |name: &str, threads: usize| {
             let (jobs, queue) = unbounded();
             (0..threads)
@@ -97,11 +100,11 @@ impl Workers {
 }
 
 impl Worker {
-    fn spawn<T: Send + 'static>(
+    fn spawn<Q: Send + 'static>(
         &self,
         name: &str,
-        queue: Receiver<T>,
-        work: fn(&Self, &Receiver<T>) -> flotilla_engine::Result<()>,
+        queue: Q,
+        work: fn(&Self, &Q) -> flotilla_engine::Result<()>,
     ) -> Result<JoinHandle<()>> {
         let (worker, runtime) = (self.clone(), tokio::runtime::Handle::current());
         Ok(std::thread::Builder::new().name(name.into()).spawn(move || {
@@ -115,41 +118,39 @@ impl Worker {
     }
 
     /// Rounds that queue up during one sync share the next.
-    fn write_log(&self, queue: &Receiver<LogWrite>) -> flotilla_engine::Result<()> {
+    fn write_log(&self, queue: &mpsc::Receiver<LogWrite>) -> flotilla_engine::Result<()> {
         loop {
             let mut write = match queue.recv_timeout(BEAT) {
                 Ok(write) => write,
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-                Err(RecvTimeoutError::Timeout) => {
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Ok(()),
+                Err(mpsc::RecvTimeoutError::Timeout) => {
                     self.pulse.around_log(|| self.engine.log.probe_disk())?;
                     continue;
                 }
             };
-            for later in queue.try_iter().take(queue.len()) {
-                write.ops.extend(later.ops);
-                write.then_send.extend(later.then_send);
-                (write.round, write.sync) = (later.round, write.sync || later.sync);
-            }
+
+            queue.try_iter().take(MAX_ROUNDS_PER_WRITE).for_each(|later| write.absorb(later));
             let timer = write.sync.then(|| self.metrics.log_sync_seconds.start_timer());
             self.pulse.around_log(|| self.engine.write_log(&write.ops, write.sync))?;
             drop(timer);
-            // First, so that the store knows of the sync before any answer to these messages.
-            self.store.submit(Input::Done(Completion::LogWritten(write.round)));
-            self.peers.send(write.then_send);
+
+            self.store.send(Event::LogWritten { round: write.round, then_send: write.then_send });
         }
     }
 
-    fn write_data(&self, queue: &Receiver<DataWrite>) -> flotilla_engine::Result<()> {
+    fn write_data(&self, queue: &mpsc::Receiver<DataWrite>) -> flotilla_engine::Result<()> {
+        let (mut pace, mut paced_at) = (None, Instant::now());
         for mut write in queue {
-            for later in queue.try_iter().take(queue.len()) {
-                write.ops.extend(later.ops);
-                write.then_acknowledge.extend(later.then_acknowledge);
-                write.round = later.round;
-            }
+            queue.try_iter().take(MAX_ROUNDS_PER_WRITE).for_each(|later| write.absorb(later));
             let apply = || self.pulse.around_data(|| self.engine.write_data(&write.ops));
             self.metrics.apply_seconds.observe_closure_duration(apply)?;
-            write.then_acknowledge.into_iter().for_each(|reply| reply(Ok(())));
-            self.store.submit(Input::Done(Completion::DataWritten(write.round)));
+            if paced_at.elapsed() >= PACE_INTERVAL {
+                (pace, paced_at) = (self.engine.data.write_pace(), Instant::now());
+            }
+            let ops = std::mem::take(&mut write.ops);
+            self.store.send(Event::DataWritten { write, pace });
+            // Last, as freeing them takes a while.
+            drop(ops);
         }
         Ok(())
     }

@@ -1,50 +1,89 @@
-//! What a request must hold while it runs: a share of the node's memory, and latches on its keys.
+//! What a request must hold while it runs: a share of the node's memory, latches on its keys, and a
+//! turn on the threads that wait for the disk.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, RwLockWriteGuard, Semaphore};
+use rustc_hash::FxBuildHasher;
+use tokio::sync::{
+    OwnedRwLockReadGuard, OwnedSemaphorePermit, RwLock, RwLockReadGuard, RwLockWriteGuard, Semaphore,
+};
 
-const ADMITTED_BYTES: usize = 256 << 20;
+use super::Failure;
+
 /// What a request costs besides its own bytes.
 const REQUEST_OVERHEAD_BYTES: usize = 2 << 10;
 const LATCHES: usize = 4096;
 /// Reads of many keys, each of which takes a thread and may build a large reply.
 const BULK_READS: usize = 16;
+/// Threads on which gets wait for the disk.
+const DISK_READS: usize = 64;
 
 pub(crate) struct Guards {
     admission: Arc<Semaphore>,
-    pub(super) bulk_reads: Arc<Semaphore>,
+    admitted_bytes: usize,
+    bulk_reads: Arc<Semaphore>,
+    disk_reads: Arc<Semaphore>,
     /// Plain writes share a key's latch. A conditional one has it alone, from its read until it is applied.
-    latches: Box<[RwLock<()>]>,
-    hasher: RandomState,
+    latches: Box<[Arc<RwLock<()>>]>,
 }
 
-impl Default for Guards {
-    fn default() -> Self {
-        Self {
-            admission: Arc::new(Semaphore::new(ADMITTED_BYTES)),
-            bulk_reads: Arc::new(Semaphore::new(BULK_READS)),
-            latches: (0..LATCHES).map(|_| RwLock::new(())).collect(),
-            hasher: RandomState::new(),
-        }
+/// A share of the memory for requests, which is given back when this is dropped.
+pub(crate) struct Admitted(Option<OwnedSemaphorePermit>);
+
+impl Admitted {
+    /// Takes out one request's share, or what is left.
+    pub fn split(&mut self, cost: usize) -> Self {
+        Self(self.0.as_mut().and_then(|whole| whole.split(cost.min(whole.num_permits()))))
     }
 }
 
 impl Guards {
+    pub fn new(admitted_bytes: usize) -> Self {
+        Self {
+            admission: Arc::new(Semaphore::new(admitted_bytes)),
+            admitted_bytes,
+            bulk_reads: Arc::new(Semaphore::new(BULK_READS)),
+            disk_reads: Arc::new(Semaphore::new(DISK_READS)),
+            latches: (0..LATCHES).map(|_| Arc::default()).collect(),
+        }
+    }
+
+    pub fn cost_of(request: &impl prost::Message) -> usize {
+        request.encoded_len() + REQUEST_OVERHEAD_BYTES
+    }
+
     /// Under overload requests wait here, since some TiKV clients give up on being told to back off.
-    pub async fn admit(&self, request_bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let cost = (request_bytes + REQUEST_OVERHEAD_BYTES).min(ADMITTED_BYTES);
-        self.admission.clone().acquire_many_owned(cost as u32).await.ok()
+    pub async fn admit(&self, cost: usize) -> Admitted {
+        Admitted(self.admission.clone().acquire_many_owned(cost.min(self.admitted_bytes) as u32).await.ok())
+    }
+
+    pub async fn on_disk_thread<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Failure> {
+        in_turn(&self.disk_reads, read).await
+    }
+
+    pub(super) async fn on_bulk_thread<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Failure> {
+        in_turn(&self.bulk_reads, read).await
     }
 
     pub(super) async fn latch_alone(&self, key: &[u8]) -> RwLockWriteGuard<'_, ()> {
-        self.latches[self.slot(key)].write().await
+        self.latches[slot(key)].write().await
+    }
+
+    /// Fails if a conditional write holds the latch, or waits for it.
+    pub(super) fn try_latch_shared(&self, key: &[u8]) -> Option<OwnedRwLockReadGuard<()>> {
+        self.latches[slot(key)].clone().try_read_owned().ok()
     }
 
     pub(super) fn slots<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) -> Vec<usize> {
-        let mut slots: Vec<_> = keys.map(|key| self.slot(key)).collect();
+        let mut slots: Vec<_> = keys.map(|key| slot(key)).collect();
         slots.sort_unstable();
         slots.dedup();
         slots
@@ -62,8 +101,17 @@ impl Guards {
         }
         held
     }
+}
 
-    fn slot(&self, key: &[u8]) -> usize {
-        self.hasher.hash_one(key) as usize % LATCHES
-    }
+fn slot(key: &[u8]) -> usize {
+    FxBuildHasher.hash_one(key) as usize % LATCHES
+}
+
+async fn in_turn<T: Send + 'static>(
+    turns: &Arc<Semaphore>,
+    read: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Failure> {
+    let turn = turns.clone().acquire_owned().await;
+    // The read runs on if its caller leaves, so it keeps the turn.
+    tokio::task::spawn_blocking(move || (read(), turn).0).await.map_err(|_| Failure::Stopping)
 }

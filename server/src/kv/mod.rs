@@ -13,9 +13,9 @@ use flotilla_proto::{Descriptor, Malformed, NodeId, OUTCOME_UNKNOWN, RangeId, Ta
 use flotilla_raftstore::{Input, Permit, Proposal, Refusal, Reply, Standing, WriteError};
 use tonic::Status;
 
-pub(crate) use self::guards::Guards;
-pub(crate) use self::raw_reads::{Pair, Scan};
-pub(crate) use self::raw_writes::{Put, Swap};
+pub(crate) use self::guards::{Admitted, Guards};
+pub(crate) use self::raw_reads::{Attempt, Found, Pair, Scan};
+pub(crate) use self::raw_writes::{Put, ReadyWrite, Swap};
 use crate::cluster::ELECTION_HOLD;
 use crate::driver;
 use crate::node::Node;
@@ -119,7 +119,9 @@ impl Node {
         &self,
         proposal: impl FnOnce(Reply<Result<(), WriteError>>) -> Proposal,
     ) -> Result<(), Failure> {
-        match self.store.ask(|reply| Input::Propose(proposal(reply))).await {
+        let (reply, outcome) = tokio::sync::oneshot::channel();
+        self.store.propose(vec![proposal(Box::new(move |outcome| drop(reply.send(outcome))))]);
+        match outcome.await.ok() {
             Some(Ok(())) => Ok(()),
             Some(Err(WriteError::NotDone(refusal))) => Err(refusal.into()),
             Some(Err(WriteError::Unknown)) | None => Err(Failure::Unknown),

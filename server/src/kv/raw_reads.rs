@@ -6,10 +6,10 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use flotilla_engine::raw_value::RawValue;
-use flotilla_engine::{Data, Direction};
+use flotilla_engine::{Data, Direction, Lookup, Tier};
 use flotilla_proto::Span;
 use flotilla_proto::limits::{MAX_BATCH_KEYS, MAX_READ_BYTES};
-use flotilla_raftstore::{Permit, Refusal};
+use flotilla_raftstore::{Permit, Refusal, Time};
 
 use super::{Failure, Route, stored_raw_key, too_large};
 use crate::node::Node;
@@ -32,7 +32,38 @@ pub(crate) struct Scan {
     pub keys_only: bool,
 }
 
+/// What became of a read that was not to wait.
+pub(crate) enum Attempt<T> {
+    Done(T),
+    NeedsDisk,
+    Declined,
+}
+
+impl<T> Attempt<T> {
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Attempt<U> {
+        match self {
+            Self::Done(value) => Attempt::Done(convert(value)),
+            Self::NeedsDisk => Attempt::NeedsDisk,
+            Self::Declined => Attempt::Declined,
+        }
+    }
+}
+
 impl Node {
+    /// `now` must have been read after the request arrived. What this declines, [`Self::raw_get`]
+    /// serves or explains.
+    pub fn get_under_lease(&self, route: Route, key: &[u8], tier: Tier, now: Time) -> Attempt<Option<Found>> {
+        let attempt = || {
+            let (key, permit) = (stored_raw_key(key).ok()?, self.store.gate(route.range)?.lease_permit(now)?);
+            route.check(permit.descriptor(), [&key]).ok()?;
+            let Lookup::Known(stored) = self.engine.data.get_within(tier, &key).ok()? else {
+                return Some(Attempt::NeedsDisk);
+            };
+            self.load.note(route.range, &key);
+            permit.still_holds().then_some(Attempt::Done(live_value(stored).ok()?))
+        };
+        attempt().unwrap_or(Attempt::Declined)
+    }
     pub async fn raw_get(&self, route: Route, key: &[u8]) -> Result<Option<Found>, Failure> {
         let key = stored_raw_key(key)?;
         self.through_election(|| self.get_under_permit(route, &key)).await.map(|(found, _)| found)
@@ -46,7 +77,13 @@ impl Node {
         let permit = self.read_permit(route.range).await?;
         route.check(permit.descriptor(), [key])?;
         self.load.note(route.range, key);
-        let stored = self.engine.data.get(key);
+        let stored = match self.engine.data.get_within(Tier::Memory, key) {
+            Ok(Lookup::Known(stored)) => Ok(stored),
+            Ok(Lookup::NeedsDisk) | Err(_) => {
+                let (engine, key) = (self.engine.clone(), key.clone());
+                self.guards.on_disk_thread(move || engine.data.get(&key)).await?
+            }
+        };
         confirm(&permit)?;
         Ok((live_value(stored?)?, permit))
     }
@@ -93,16 +130,10 @@ impl Node {
             let permit = self.read_permit(route.range).await?;
             route.check(permit.descriptor(), keys)?;
             fastrand::choice(keys).inspect(|key| self.load.note(route.range, key));
-            let turn = self.guards.bulk_reads.clone().acquire_owned().await;
             let (engine, range, read) = (self.engine.clone(), permit.descriptor().clone(), read.clone());
-            let pairs = tokio::task::spawn_blocking(move || {
-                // The read runs on if its caller leaves, so it keeps the turn.
-                let _turn = turn;
-                read(&engine.data, &range.span)
-            })
-            .await;
+            let pairs = self.guards.on_bulk_thread(move || read(&engine.data, &range.span)).await?;
             confirm(&permit)?;
-            pairs.map_err(|_| Failure::Stopping)?
+            pairs
         };
         self.through_election(attempt).await
     }

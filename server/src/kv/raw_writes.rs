@@ -7,11 +7,12 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use flotilla_engine::raw_value::RawValue;
-use flotilla_proto::Span;
 use flotilla_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
 use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::mutation::Action;
-use flotilla_raftstore::{Command, Input, Proposal, Refusal};
+use flotilla_proto::{RangeId, Span};
+use flotilla_raftstore::{Command, Input, Proposal, Refusal, WriteError};
+use tokio::sync::OwnedRwLockReadGuard;
 
 use super::raw_reads::check_count;
 use super::{Failure, Route, stored_raw_key, too_large};
@@ -19,9 +20,9 @@ use crate::node::Node;
 
 const MAX_TTL_SECONDS: u64 = 1000 * 365 * 24 * 3600;
 
-pub(crate) struct Put {
-    pub key: Bytes,
-    pub value: Bytes,
+pub(crate) struct Put<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
     /// Zero for none.
     pub ttl_seconds: u64,
 }
@@ -31,9 +32,28 @@ pub(crate) struct Swap {
     pub previous: Option<Bytes>,
 }
 
-impl Put {
+/// A write that has been checked and holds its latch.
+pub(crate) struct ReadyWrite {
+    range: RangeId,
+    command: Command,
+    latch: OwnedRwLockReadGuard<()>,
+}
+
+impl ReadyWrite {
+    /// The proposal holds the latch, so nobody need wait for its end.
+    pub fn into_proposal(self, done: impl FnOnce(Result<(), WriteError>) + Send + 'static) -> Proposal {
+        let Self { range, command, latch } = self;
+        let reply = move |outcome| {
+            drop(latch);
+            done(outcome);
+        };
+        Proposal::new(range, command, Box::new(reply))
+    }
+}
+
+impl Put<'_> {
     fn mutation(&self) -> Result<Mutation, Failure> {
-        let key = stored_raw_key(&self.key)?;
+        let key = stored_raw_key(self.key)?;
         if self.value.len() > MAX_VALUE_BYTES {
             return Err(too_large("value", self.value.len(), MAX_VALUE_BYTES));
         }
@@ -42,12 +62,22 @@ impl Put {
         }
         let expires_at =
             (self.ttl_seconds > 0).then(|| SystemTime::now() + Duration::from_secs(self.ttl_seconds));
-        Ok(Mutation { key, action: Some(Action::Put(RawValue { value: &self.value, expires_at }.encode())) })
+        Ok(Mutation { key, action: Some(Action::Put(RawValue { value: self.value, expires_at }.encode())) })
     }
 }
 
 impl Node {
-    pub async fn raw_put(&self, route: Route, puts: &[Put]) -> Result<(), Failure> {
+    /// `None` if the put would have to wait, or fails. Then [`Self::raw_put`] serves or explains it.
+    pub fn ready_put(&self, route: Route, put: Put<'_>) -> Option<ReadyWrite> {
+        let (mutation, standing) = (put.mutation().ok()?, self.standing(route.range).ok()?);
+        route.check(&standing.descriptor, [&mutation.key]).ok().filter(|()| standing.leading)?;
+        let latch = self.guards.try_latch_shared(&mutation.key)?;
+        self.load.note(route.range, &mutation.key);
+        let command = Command::write(route.bounds_version, vec![mutation]).ok()?;
+        Some(ReadyWrite { range: route.range, command, latch })
+    }
+
+    pub async fn raw_put(&self, route: Route, puts: &[Put<'_>]) -> Result<(), Failure> {
         let mutations = puts.iter().map(Put::mutation).collect::<Result<_, _>>()?;
         self.write_keys(route, mutations, puts.iter().map(|put| put.key.len() + put.value.len()).sum()).await
     }
@@ -80,7 +110,7 @@ impl Node {
         &self,
         route: Route,
         expected: Option<Bytes>,
-        put: Put,
+        put: Put<'_>,
     ) -> Result<Swap, Failure> {
         let mutation = put.mutation()?;
         let attempt = || async {

@@ -62,6 +62,11 @@ pub(crate) async fn current_descriptor(node: &Node, range: RangeId) -> Result<Ar
     at_leader(node, range, |leader| ask_leader(node, leader, range, None)).await
 }
 
+/// Also returns an index by which a replica shows every write acknowledged before the call.
+pub(crate) async fn current_state(node: &Node, range: RangeId) -> Result<(Arc<Descriptor>, u64), Status> {
+    at_leader(node, range, |leader| call_leader(node, leader, range, None)).await
+}
+
 /// Makes one attempt. With no action, it reads the range's descriptor as it now is.
 pub(crate) async fn ask_leader(
     node: &Node,
@@ -69,24 +74,38 @@ pub(crate) async fn ask_leader(
     range: RangeId,
     action: Option<Action>,
 ) -> Result<Arc<Descriptor>, Status> {
-    let descriptor = if leader == node.id {
+    Ok(call_leader(node, leader, range, action).await?.0)
+}
+
+async fn call_leader(
+    node: &Node,
+    leader: NodeId,
+    range: RangeId,
+    action: Option<Action>,
+) -> Result<(Arc<Descriptor>, u64), Status> {
+    let (descriptor, applied_index) = if leader == node.id {
         lead(node, range, action).await?
     } else {
         let request = LeadRequest { caller: Some(node.peers.caller(leader)), range: range.0, action };
         let reply = node.peers.client(leader, Lane::Control)?.lead(request).await?.into_inner();
-        Descriptor::from_wire(reply.descriptor.as_ref())?.into()
+        (Descriptor::from_wire(reply.descriptor.as_ref())?.into(), reply.applied_index)
     };
     node.cluster.learn(&descriptor);
-    Ok(descriptor)
+    Ok((descriptor, applied_index))
 }
 
 pub(super) async fn lead(
     node: &Node,
     range: RangeId,
     action: Option<Action>,
-) -> Result<Arc<Descriptor>, Status> {
+) -> Result<(Arc<Descriptor>, u64), Status> {
     match action {
-        None => return Ok(node.read_permit(range).await?.descriptor().clone()),
+        None => {
+            return Ok((
+                node.read_permit(range).await?.descriptor().clone(),
+                node.applied_index(range).await?,
+            ));
+        }
         Some(Action::Propose(command)) => {
             let command = Command::from_wire(command)?;
             node.propose(|reply| Proposal::new(range, command, reply)).await?;
@@ -97,5 +116,5 @@ pub(super) async fn lead(
             started.ok_or(Failure::Stopping)?.map_err(Failure::from)?;
         }
     }
-    Ok(node.standing(range)?.descriptor)
+    Ok((node.standing(range)?.descriptor, 0))
 }

@@ -19,7 +19,9 @@ use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 pub(crate) use self::gossip::watch_all;
-pub(crate) use self::leader::{PATIENCE, ask_leader, at_leader, current_descriptor, is_passing};
+pub(crate) use self::leader::{
+    PATIENCE, ask_leader, at_leader, current_descriptor, current_state, is_passing,
+};
 use self::outbox::Outboxes;
 pub(crate) use self::service::PeerService;
 pub(crate) use self::transfers::Transfers;
@@ -40,8 +42,8 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub fn new(cluster: Arc<Cluster>) -> Self {
-        Self { cluster, channels: Mutex::default(), outboxes: Outboxes::default() }
+    pub fn new(cluster: Arc<Cluster>, outbox_bytes: usize) -> Self {
+        Self { cluster, channels: Mutex::default(), outboxes: Outboxes::new(outbox_bytes) }
     }
 
     pub fn client(&self, node: NodeId, lane: Lane) -> Result<PeerClient<Channel>, Status> {

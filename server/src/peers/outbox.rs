@@ -17,17 +17,23 @@ use tokio::sync::Notify;
 
 use super::{Lane, Peers};
 
-/// Over all peers. Past half of it, only those with short queues may add more, so that peers that
-/// have stalled cannot crowd out the rest.
-const QUEUED_BYTES: usize = 256 << 20;
-const SHORT_QUEUE_BYTES: usize = 16 << 20;
+/// A queue is short while it holds less than one part in this many of the budget.
+const SHORT_QUEUE_DIVISOR: usize = 16;
 const BATCH_BYTES: usize = 1 << 20;
 const RECONNECT: Duration = Duration::from_millis(50);
 
-#[derive(Default)]
 pub(super) struct Outboxes {
     by_node: Mutex<HashMap<NodeId, Arc<Outbox>>>,
     queued_bytes: Arc<AtomicUsize>,
+    /// Over all peers. Past half of it, only those with short queues may add more, so that peers that
+    /// have stalled cannot crowd out the rest.
+    budget: usize,
+}
+
+impl Outboxes {
+    pub fn new(budget: usize) -> Self {
+        Self { by_node: Mutex::default(), queued_bytes: Arc::default(), budget }
+    }
 }
 
 struct Outbox {
@@ -52,7 +58,7 @@ impl Peers {
         while let Some(node) = messages.first().map(|envelope| envelope.to.node) {
             let outbox =
                 self.outboxes.by_node.lock().entry(node).or_insert_with(|| self.open_outbox(node)).clone();
-            outbox.push(messages.extract_if(.., |envelope| envelope.to.node == node));
+            outbox.push(messages.extract_if(.., |envelope| envelope.to.node == node), self.outboxes.budget);
         }
     }
 
@@ -79,11 +85,11 @@ impl Peers {
 }
 
 impl Outbox {
-    fn push(&self, messages: impl Iterator<Item = Envelope>) {
+    fn push(&self, messages: impl Iterator<Item = Envelope>, budget: usize) {
         let mut queue = self.queue.lock();
         let (bytes_before, all_bytes) = (queue.bytes, self.all_queued_bytes.load(Ordering::Relaxed));
         for envelope in messages {
-            let budget = if queue.bytes < SHORT_QUEUE_BYTES { QUEUED_BYTES } else { QUEUED_BYTES / 2 };
+            let budget = if queue.bytes < budget / SHORT_QUEUE_DIVISOR { budget } else { budget / 2 };
             if queue.messages.is_empty() || all_bytes + queue.bytes - bytes_before < budget {
                 queue.bytes += envelope.size();
                 queue.messages.push_back(envelope);

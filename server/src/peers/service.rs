@@ -76,8 +76,8 @@ impl Peer for PeerService {
 
     async fn lead(&self, request: Request<LeadRequest>) -> Answer<LeadResponse> {
         let LeadRequest { caller, range, action } = request.into_inner();
-        let descriptor = leader::lead(self.admit(caller)?.0, RangeId(range), action).await?;
-        Ok(Response::new(LeadResponse { descriptor: Some(descriptor.to_wire()) }))
+        let (descriptor, applied_index) = leader::lead(self.admit(caller)?.0, RangeId(range), action).await?;
+        Ok(Response::new(LeadResponse { descriptor: Some(descriptor.to_wire()), applied_index }))
     }
 
     async fn probe_snapshot(&self, request: Request<SnapshotOffer>) -> Answer<SnapshotAnswer> {
@@ -124,7 +124,7 @@ impl Peer for PeerService {
     async fn confirm_freeze(&self, request: Request<ConfirmFreezeRequest>) -> Answer<LeadResponse> {
         let ConfirmFreezeRequest { caller, range } = request.into_inner();
         let frozen = placement::confirm_freeze(self.admit(caller)?.0, range.unwrap_or_default()).await?;
-        Ok(Response::new(LeadResponse { descriptor: Some(frozen.to_wire()) }))
+        Ok(Response::new(LeadResponse { descriptor: Some(frozen.to_wire()), applied_index: 0 }))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<DrainResponse> {
@@ -133,8 +133,8 @@ impl Peer for PeerService {
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {
-        let CompactRequest { caller, range } = request.into_inner();
-        self.admit(caller)?.0.compact(RangeId(range)).await?;
+        let CompactRequest { caller, range, after_index } = request.into_inner();
+        self.admit(caller)?.0.compact(RangeId(range), after_index).await?;
         Ok(Response::new(Closed {}))
     }
 }

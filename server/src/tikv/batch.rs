@@ -1,40 +1,53 @@
 //! `BatchCommands`: many requests on one stream, run side by side and answered as they finish.
 
 use std::sync::Arc;
-use std::task::{Poll, ready};
 
+use flotilla_engine::Tier;
 use flotilla_proto::STREAM_DRAINED;
+use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawPutRequest};
+use flotilla_proto::tikv::tikvpb::batch_commands_request::Request;
 use flotilla_proto::tikv::tikvpb::batch_commands_request::request::Cmd as Ask;
-use flotilla_proto::tikv::tikvpb::batch_commands_response::Response;
 use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Reply;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsEmptyResponse, BatchCommandsRequest, BatchCommandsResponse};
+use flotilla_raftstore::{Proposal, Time};
 use futures::{FutureExt, Stream};
-use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Status, Streaming};
 
 use super::Port;
 use super::commands::RawRequest;
+use super::quick::put_response;
+use super::replies::Replies;
+use crate::driver;
+use crate::kv::{Admitted, Attempt, Guards};
 use crate::node::Node;
 
-/// Requests of one stream that are running, or whose replies the client has not taken.
-const MAX_OUTSTANDING: usize = 4096;
-/// Replies are grouped up to about this size, well under what clients accept by default.
-const GROUP_BYTES: usize = 1 << 20;
-
+/// Requests are admitted and started this many at a time, with a turn for other tasks in between.
+const CHUNK_REQUESTS: usize = 256;
+/// Gets that missed the cache share a thread this many at a time.
+const DISK_READS_TOGETHER: usize = 8;
 /// Larger replies wait for room in their stream's budget.
 const SMALL_REPLY_BYTES: usize = 16 << 10;
 const LARGE_REPLIES_BYTES: usize = 64 << 20;
 
-/// The permit is a large reply's share of the budget.
-type Finished = Result<(u64, Option<Reply>, Option<OwnedSemaphorePermit>), Status>;
+/// What the requests of one stream share.
+struct Session {
+    port: Port,
+    node: Arc<Node>,
+    replies: Arc<Replies>,
+    large_replies: Arc<Semaphore>,
+}
 
-/// A request's room in the reply queue and in the node's memory budget, taken before it starts.
+/// A request's id, and its share of the node's memory.
 struct Ticket {
     id: u64,
-    slot: mpsc::OwnedPermit<Finished>,
-    admitted: Option<OwnedSemaphorePermit>,
-    reply_budget: Arc<Semaphore>,
+    _admitted: Admitted,
+}
+
+impl Ticket {
+    fn answer(self, replies: &Replies, reply: Option<Reply>, share: Option<OwnedSemaphorePermit>) {
+        replies.push(self.id, reply, share);
+    }
 }
 
 impl Port {
@@ -43,133 +56,143 @@ impl Port {
         node: Arc<Node>,
         batches: Streaming<BatchCommandsRequest>,
     ) -> impl Stream<Item = Result<BatchCommandsResponse, Status>> {
-        let (finished, replies) = mpsc::channel(MAX_OUTSTANDING);
+        let (replies, messages) = Replies::open();
         let mut closing = self.host.closing.subscribe();
+        let large_replies = Arc::new(Semaphore::new(LARGE_REPLIES_BYTES));
+        let session = Arc::new(Session { port: self, node, replies, large_replies });
         tokio::spawn(async move {
-            let status = tokio::select! {
+            let ending = tokio::select! {
                 biased;
-                () = closing.wait_for(|is_closing| *is_closing).map(drop) => Status::unavailable(STREAM_DRAINED),
-                ended = self.start_requests(&node, batches, &finished) => match ended {
-                    Ok(()) => return,
-                    Err(status) => status,
-                },
+                () = closing.wait_for(|is_closing| *is_closing).map(drop) => Err(Status::unavailable(STREAM_DRAINED)),
+                ending = session.start_requests(batches) => ending,
             };
-            // All the room in the queue is free only when every request that started has been answered.
-            if let Ok(Some(slot)) = finished.reserve_many(MAX_OUTSTANDING).await.map(|mut slots| slots.next())
-            {
-                slot.send(Err(status));
-            }
+            session.replies.end(ending).await;
         });
-        group(replies)
+        messages
     }
+}
 
+impl Session {
+    /// May be cancelled at any wait, since a chunk starts whole or not at all.
     async fn start_requests(
-        &self,
-        node: &Arc<Node>,
+        self: &Arc<Self>,
         mut batches: Streaming<BatchCommandsRequest>,
-        finished: &mpsc::Sender<Finished>,
     ) -> Result<(), Status> {
-        let reply_budget = Arc::new(Semaphore::new(LARGE_REPLIES_BYTES));
         while let Some(BatchCommandsRequest { requests, request_ids }) = batches.message().await? {
             if requests.len() != request_ids.len() {
                 let counts = format!("{} requests but {} ids", requests.len(), request_ids.len());
                 return Err(Status::invalid_argument(format!("the batch has {counts}")));
             }
-            for (id, request) in request_ids.into_iter().zip(requests) {
-                let Ok(slot) = finished.clone().reserve_owned().await else { return Ok(()) };
-                let admitted = node.guards.admit(request.encoded_len()).await;
-                self.start(
-                    node,
-                    Ticket { id, slot, admitted, reply_budget: reply_budget.clone() },
-                    request.cmd,
-                );
+            let mut requests = requests.into_iter();
+            for ids in request_ids.chunks(CHUNK_REQUESTS) {
+                let costs: Vec<_> = requests.as_slice()[..ids.len()].iter().map(Guards::cost_of).collect();
+                let Some(places) = self.replies.reserve(ids.len()).await else { return Ok(()) };
+                let mut admitted = self.node.guards.admit(costs.iter().sum()).await;
+                places.forget();
+                let tickets = ids
+                    .iter()
+                    .zip(costs)
+                    .map(|(id, cost)| Ticket { id: *id, _admitted: admitted.split(cost) });
+                self.start_chunk(tickets.zip(&mut requests));
+                if ids.len() == CHUNK_REQUESTS {
+                    tokio::task::yield_now().await;
+                }
             }
         }
         Ok(())
     }
 
-    fn start(&self, node: &Arc<Node>, ticket: Ticket, request: Option<Ask>) {
-        let reply = match request {
-            Some(Ask::RawGet(request)) => return self.spawn(node, ticket, request, Reply::RawGet),
-            Some(Ask::RawBatchGet(request)) => return self.spawn(node, ticket, request, Reply::RawBatchGet),
-            Some(Ask::RawPut(request)) => return self.spawn(node, ticket, request, Reply::RawPut),
-            Some(Ask::RawBatchPut(request)) => return self.spawn(node, ticket, request, Reply::RawBatchPut),
-            Some(Ask::RawDelete(request)) => return self.spawn(node, ticket, request, Reply::RawDelete),
-            Some(Ask::RawBatchDelete(request)) => {
-                return self.spawn(node, ticket, request, Reply::RawBatchDelete);
+    fn start_chunk(self: &Arc<Self>, requests: impl Iterator<Item = (Ticket, Request)>) {
+        let (mut proposals, mut uncached, now) = (Vec::new(), Vec::new(), driver::now());
+        for (ticket, request) in requests {
+            match request.cmd {
+                Some(Ask::RawGet(get)) => uncached.extend(self.get(ticket, get, Tier::Memory, now)),
+                Some(Ask::RawPut(put)) => proposals.extend(self.put(ticket, put)),
+                Some(Ask::RawBatchGet(request)) => self.spawn(ticket, request, Reply::RawBatchGet),
+                Some(Ask::RawBatchPut(request)) => self.spawn(ticket, request, Reply::RawBatchPut),
+                Some(Ask::RawDelete(request)) => self.spawn(ticket, request, Reply::RawDelete),
+                Some(Ask::RawBatchDelete(request)) => self.spawn(ticket, request, Reply::RawBatchDelete),
+                Some(Ask::RawScan(request)) => self.spawn(ticket, request, Reply::RawScan),
+                Some(Ask::RawDeleteRange(request)) => self.spawn(ticket, request, Reply::RawDeleteRange),
+                Some(Ask::RawBatchScan(request)) => self.spawn(ticket, request, Reply::RawBatchScan),
+                Some(Ask::RawGetKeyTtl(request)) => self.spawn(ticket, request, Reply::RawGetKeyTtl),
+                Some(Ask::RawCompareAndSwap(request)) => {
+                    self.spawn(ticket, request, Reply::RawCompareAndSwap)
+                }
+                Some(Ask::Empty(request)) => {
+                    let reply = Reply::Empty(BatchCommandsEmptyResponse { test_id: request.test_id });
+                    ticket.answer(&self.replies, Some(reply), None);
+                }
+                // A command that is not served gets an empty reply, which fails it and spares the stream.
+                None => ticket.answer(&self.replies, None, None),
             }
-            Some(Ask::RawScan(request)) => return self.spawn(node, ticket, request, Reply::RawScan),
-            Some(Ask::RawDeleteRange(request)) => {
-                return self.spawn(node, ticket, request, Reply::RawDeleteRange);
-            }
-            Some(Ask::RawBatchScan(request)) => {
-                return self.spawn(node, ticket, request, Reply::RawBatchScan);
-            }
-            Some(Ask::RawGetKeyTtl(request)) => {
-                return self.spawn(node, ticket, request, Reply::RawGetKeyTtl);
-            }
-            Some(Ask::RawCompareAndSwap(request)) => {
-                return self.spawn(node, ticket, request, Reply::RawCompareAndSwap);
-            }
-            Some(Ask::Empty(request)) => {
-                Some(Reply::Empty(BatchCommandsEmptyResponse { test_id: request.test_id }))
-            }
-            // A command that is not served gets an empty reply, which fails it and spares the stream.
-            None => None,
-        };
-        ticket.slot.send(Ok((ticket.id, reply, None)));
+        }
+        self.node.store.propose(proposals);
+        while !uncached.is_empty() {
+            let gets = uncached.split_off(uncached.len().saturating_sub(DISK_READS_TOGETHER));
+            tokio::spawn(self.clone().get_from_disk(gets));
+        }
     }
 
-    fn spawn<R: RawRequest>(
-        &self,
-        node: &Arc<Node>,
+    /// Gives the request back if it needs a slower tier.
+    fn get(
+        self: &Arc<Self>,
         ticket: Ticket,
-        request: R,
-        wrap: fn(R::Reply) -> Reply,
-    ) {
-        let (port, node, Ticket { id, slot, admitted, reply_budget }) = (self.clone(), node.clone(), ticket);
+        request: RawGetRequest,
+        tier: Tier,
+        now: Time,
+    ) -> Option<(Ticket, RawGetRequest)> {
+        match self.port.quick_get(&self.node, &request, tier, now) {
+            Attempt::Done(reply) if reply.value.len() <= SMALL_REPLY_BYTES => {
+                self.node.metrics.reads.done.inc();
+                ticket.answer(&self.replies, Some(Reply::RawGet(reply)), None);
+            }
+            Attempt::NeedsDisk => return Some((ticket, request)),
+            Attempt::Done(_) | Attempt::Declined => self.spawn(ticket, request, Reply::RawGet),
+        }
+        None
+    }
+
+    async fn get_from_disk(self: Arc<Self>, gets: Vec<(Ticket, RawGetRequest)>) {
+        let session = self.clone();
+        let read = move || {
+            for (ticket, request) in gets {
+                session.get(ticket, request, Tier::Disk, driver::now());
+            }
+        };
+        // It fails only as the runtime shuts down.
+        let _ = self.node.guards.on_disk_thread(read).await;
+    }
+
+    fn put(self: &Arc<Self>, ticket: Ticket, request: RawPutRequest) -> Option<Proposal> {
+        let Some(write) = self.port.quick_put(&self.node, &request) else {
+            self.spawn(ticket, request, Reply::RawPut);
+            return None;
+        };
+        let session = self.clone();
+        Some(write.into_proposal(move |outcome| match put_response(&session.node, &request, outcome) {
+            Some(reply) => ticket.answer(&session.replies, Some(Reply::RawPut(reply)), None),
+            None => session.spawn(ticket, request, Reply::RawPut),
+        }))
+    }
+
+    fn spawn<R: RawRequest>(self: &Arc<Self>, ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
+        let session = self.clone();
         tokio::spawn(async move {
+            let Self { port, node, replies, large_replies } = &*session;
             let again = (!R::WRITES).then(|| request.clone());
-            let (mut reply, mut share) = (wrap(port.answer(&node, request).await), None);
+            let (mut reply, mut share) = (wrap(port.answer(node, request).await), None);
             let size = reply.encoded_len().min(LARGE_REPLIES_BYTES);
             if let Some(request) = again.filter(|_| size > SMALL_REPLY_BYTES) {
-                share = reply_budget.clone().try_acquire_many_owned(size as u32).ok();
+                share = large_replies.clone().try_acquire_many_owned(size as u32).ok();
                 if share.is_none() {
                     // A read can be repeated, so it need not hold its result while the client catches up.
                     drop(reply);
-                    share = reply_budget.acquire_many_owned(size as u32).await.ok();
-                    reply = wrap(port.answer(&node, request).await);
+                    share = large_replies.clone().acquire_many_owned(size as u32).await.ok();
+                    reply = wrap(port.answer(node, request).await);
                 }
             }
-            slot.send(Ok((id, Some(reply), share)));
-            drop(admitted);
+            ticket.answer(replies, Some(reply), share);
         });
     }
-}
-
-/// Puts whatever has finished into one message, and never waits for more.
-fn group(mut replies: mpsc::Receiver<Finished>) -> impl Stream<Item = Result<BatchCommandsResponse, Status>> {
-    let mut held_over = None;
-    futures::stream::poll_fn(move |task| {
-        let mut next = match held_over.take() {
-            Some(finished) => Some(finished),
-            None => ready!(replies.poll_recv(task)),
-        };
-        let (mut group, mut bytes) = (BatchCommandsResponse::default(), 0);
-        while let Some(finished) = next {
-            let size = finished
-                .as_ref()
-                .map_or(GROUP_BYTES, |(_, reply, _)| reply.as_ref().map_or(0, Reply::encoded_len));
-            if bytes + size >= GROUP_BYTES && !group.responses.is_empty() {
-                held_over = Some(finished);
-                break;
-            }
-            let (id, cmd, _) = finished?;
-            bytes += size;
-            group.request_ids.push(id);
-            group.responses.push(Response { cmd });
-            next = replies.try_recv().ok();
-        }
-        Poll::Ready((!group.responses.is_empty()).then_some(Ok(group)))
-    })
 }

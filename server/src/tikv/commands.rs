@@ -9,7 +9,7 @@ use flotilla_raftstore::Refusal;
 
 use super::Port;
 use super::regions::region_error;
-use crate::kv::{Failure, Pair, Put, Route, Scan, Swap};
+use crate::kv::{Failure, Found, Pair, Put, Route, Scan, Swap};
 use crate::node::Node;
 
 pub(super) trait RawRequest: prost::Message + Envelope + Clone + 'static {
@@ -45,7 +45,7 @@ macro_rules! envelope {
                 $(if $is_final(&failure) {
                     return $response { $error: failure.to_string(), ..Default::default() };
                 })?
-                $response { region_error: Some(region_error(region_id, failure)), ..Default::default() }
+                $response { region_error: Some(region_error(region_id, failure).into()), ..Default::default() }
             }
         }
     };
@@ -86,7 +86,12 @@ impl Port {
         outcome.unwrap_or_else(|failure| R::failed(context.region_id, failure))
     }
 
-    fn route(&self, node: &Node, context: &Context, column_family: &str) -> Result<Route, Failure> {
+    pub(super) fn route(
+        &self,
+        node: &Node,
+        context: &Context,
+        column_family: &str,
+    ) -> Result<Route, Failure> {
         let invalid = |cause: String| Err(Failure::Invalid(cause));
         if ![ApiVersion::V1.into(), ApiVersion::V1ttl.into()].contains(&context.api_version) {
             return invalid(format!(
@@ -115,13 +120,13 @@ impl Port {
 
 impl RawRequest for RawGetRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawGetResponse, Failure> {
-        let value = node.raw_get(route, &self.key).await?.map(|found| found.value);
-        Ok(RawGetResponse {
-            not_found: value.is_none(),
-            value: value.unwrap_or_default(),
-            ..Default::default()
-        })
+        node.raw_get(route, &self.key).await.map(get_response)
     }
+}
+
+pub(super) fn get_response(found: Option<Found>) -> RawGetResponse {
+    let value = found.map(|found| found.value);
+    RawGetResponse { not_found: value.is_none(), value: value.unwrap_or_default(), ..Default::default() }
 }
 
 impl RawRequest for RawGetKeyTtlRequest {
@@ -164,7 +169,7 @@ impl RawRequest for RawBatchScanRequest {
 
 impl RawRequest for RawPutRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawPutResponse, Failure> {
-        node.raw_put(route, &[Put { key: self.key, value: self.value, ttl_seconds: self.ttl }]).await?;
+        node.raw_put(route, &[Put { key: &self.key, value: &self.value, ttl_seconds: self.ttl }]).await?;
         Ok(RawPutResponse::default())
     }
 }
@@ -181,8 +186,9 @@ impl RawRequest for RawBatchPutRequest {
                 )));
             }
         };
-        let put = |(pair, ttl_seconds): (KvPair, u64)| Put { key: pair.key, value: pair.value, ttl_seconds };
-        let puts: Vec<_> = self.pairs.into_iter().zip(ttls.into_iter().cycle()).map(put).collect();
+        let pairs = self.pairs.iter().zip(ttls.into_iter().cycle());
+        let puts: Vec<_> =
+            pairs.map(|(KvPair { key, value }, ttl_seconds)| Put { key, value, ttl_seconds }).collect();
         node.raw_put(route, &puts).await?;
         Ok(RawBatchPutResponse::default())
     }
@@ -210,7 +216,7 @@ impl RawRequest for RawDeleteRangeRequest {
 impl RawRequest for RawCasRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawCasResponse, Failure> {
         let expected = (!self.previous_not_exist).then_some(self.previous_value);
-        let put = Put { key: self.key, value: self.value, ttl_seconds: self.ttl };
+        let put = Put { key: &self.key, value: &self.value, ttl_seconds: self.ttl };
         let Swap { swapped, previous } = node.raw_compare_and_swap(route, expected, put).await?;
         Ok(RawCasResponse {
             succeed: swapped,

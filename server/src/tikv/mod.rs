@@ -5,7 +5,9 @@
 mod batch;
 mod commands;
 mod placement;
+mod quick;
 mod regions;
+mod replies;
 mod service;
 
 use std::sync::Arc;

@@ -2,15 +2,19 @@
 
 use std::pin::Pin;
 
+use flotilla_engine::Tier;
 use flotilla_proto::tikv::kvrpcpb::*;
 use flotilla_proto::tikv::tikvpb::tikv_server::Tikv;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsRequest, BatchCommandsResponse};
+use flotilla_raftstore::WriteError;
 use futures::Stream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Port;
 use super::commands::RawRequest;
-use crate::kv::Failure;
+use super::quick::put_response;
+use crate::driver;
+use crate::kv::{Attempt, Failure, Guards};
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -18,7 +22,7 @@ impl Port {
     async fn unary<R: RawRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
         let (node, request) = (self.host.node()?, request.into_inner());
         let _delays_exit = self.host.closing.subscribe();
-        let admitted = node.guards.admit(request.encoded_len()).await;
+        let admitted = node.guards.admit(Guards::cost_of(&request)).await;
         if !R::WRITES {
             return Ok(Response::new(self.answer(node, request).await));
         }
@@ -29,6 +33,15 @@ impl Port {
             port.answer(&node, request).await
         });
         Ok(Response::new(write.await.map_err(|_| Failure::Unknown)?))
+    }
+
+    async fn try_put(&self, request: &RawPutRequest) -> Result<Option<RawPutResponse>, Status> {
+        let (node, _delays_exit) = (self.host.node()?, self.host.closing.subscribe());
+        let admitted = node.guards.admit(Guards::cost_of(request)).await;
+        let Some(write) = self.quick_put(node, request) else { return Ok(None) };
+        let (reply, outcome) = tokio::sync::oneshot::channel();
+        node.store.propose(vec![write.into_proposal(move |outcome| drop((reply.send(outcome), admitted)))]);
+        Ok(put_response(node, request, outcome.await.unwrap_or(Err(WriteError::Unknown))))
     }
 }
 
@@ -46,7 +59,12 @@ impl Tikv for Port {
     }
 
     async fn raw_get(&self, request: Request<RawGetRequest>) -> Answer<RawGetResponse> {
-        self.unary(request).await
+        let node = self.host.node()?;
+        if let Attempt::Done(reply) = self.quick_get(node, request.get_ref(), Tier::Memory, driver::now()) {
+            node.metrics.reads.done.inc();
+            return Ok(Response::new(reply));
+        }
+        Box::pin(self.unary(request)).await
     }
 
     async fn raw_batch_get(&self, request: Request<RawBatchGetRequest>) -> Answer<RawBatchGetResponse> {
@@ -54,7 +72,10 @@ impl Tikv for Port {
     }
 
     async fn raw_put(&self, request: Request<RawPutRequest>) -> Answer<RawPutResponse> {
-        self.unary(request).await
+        match self.try_put(request.get_ref()).await? {
+            Some(reply) => Ok(Response::new(reply)),
+            None => Box::pin(self.unary(request)).await,
+        }
     }
 
     async fn raw_batch_put(&self, request: Request<RawBatchPutRequest>) -> Answer<RawBatchPutResponse> {

@@ -99,6 +99,10 @@ impl Sim {
     pub fn put(&mut self, name: &str, value: &str) {
         let range = self.range_of(name);
         self.insist(range, |sim, leader| sim.begin_put(leader, range, name, value));
+        // The answer may come before the data is written.
+        self.run_until("the leader wrote it", |sim| {
+            sim.current_leader(range).is_none_or(|leader| sim.stored(leader, name).as_deref() == Some(value))
+        });
     }
 
     /// Writes `count` keys that start with `prefix`, one entry each.

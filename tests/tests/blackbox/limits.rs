@@ -65,7 +65,7 @@ async fn our_client_reports_a_write_beyond_the_limits_as_not_done() {
 }
 
 #[track_caller]
-fn assert_refused(error: String, region_error: Option<errorpb::Error>, words: &str) {
+fn assert_refused(error: String, region_error: Option<Box<errorpb::Error>>, words: &str) {
     let complaint = error + &region_error.unwrap_or_default().message;
     assert!(complaint.contains(words), "expected {words:?} in {complaint:?}");
 }

@@ -13,6 +13,7 @@ mod limits;
 mod monitoring;
 mod placement;
 mod placement_calls;
+mod pressure;
 mod region_errors;
 mod settings;
 mod snapshots;

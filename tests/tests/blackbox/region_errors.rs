@@ -13,7 +13,7 @@ fn put(context: Context, key: &'static str) -> RawPutRequest {
 
 async fn refusal(node: &Node, context: Context, key: &'static str) -> errorpb::Error {
     let reply = wire::store(node).raw_put(put(context, key)).await.unwrap().into_inner();
-    reply.region_error.expect("a region error")
+    *reply.region_error.expect("a region error")
 }
 
 async fn assert_nothing_was_written(cluster: &Cluster) {

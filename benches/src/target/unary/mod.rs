@@ -31,7 +31,7 @@ pub struct Unary {
 
 /// What every reply has.
 struct Reply<T> {
-    region_error: Option<errorpb::Error>,
+    region_error: Option<Box<errorpb::Error>>,
     error: String,
     result: T,
 }

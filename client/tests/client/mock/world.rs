@@ -120,7 +120,7 @@ impl World {
                                 if let Reply::$kind(reply) = &mut reply {
                                     match outcome {
                                         Ok(served) => *reply = served,
-                                        Err(error) => reply.region_error = Some(*error),
+                                        Err(error) => reply.region_error = Some(error),
                                     }
                                 }
                                 reply

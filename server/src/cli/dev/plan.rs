@@ -7,6 +7,7 @@ use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, bail};
+use flotilla_engine::MemoryBudget;
 use tokio::net::TcpSocket;
 
 const FOLDER_PREFIX: &str = "node-";
@@ -57,6 +58,8 @@ impl Plan {
             node.address.to_string().into(),
             "--join".into(),
             join.join(",").into(),
+            "--memory".into(),
+            MemoryBudget::for_this_machine(self.nodes.len() as u64).bytes().to_string().into(),
         ]
     }
 }

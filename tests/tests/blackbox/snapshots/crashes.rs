@@ -46,22 +46,20 @@ async fn with_stale_node_3() -> (Cluster, Range, Range) {
     let mut cluster = Cluster::form(cluster, 3).await;
     let neighbour = Range::load(&cluster, "n", 16 << 10).await;
     let mut range = Range::load(&cluster, "m", LARGE).await;
-    // Node 3 has applied the writes once it has led, and the compaction then flushes them.
-    cluster.transfer_leader(range.id, 3).await;
-    cluster.cli(&format!("range compact {}", range.id)).await.succeeded();
-    cluster.transfer_leader(range.id, 1).await;
+
     cluster.node_mut(3).kill().await;
 
     range.change().await;
+    // Both have applied the change once they have led, and a new leader keeps nothing for node 3.
+    for node in [2, 1] {
+        cluster.transfer_leader(range.id, node).await;
+    }
     // Node 3 never sees the low limit, so it has no cut of its own to flush for.
     cluster.set("log.max_size", "64KiB").await;
-    // While the leader still waits for node 3 it cuts only up to that node's last entry. A follower cuts all.
-    const CUT: &str = "flotilla_log_entries_compacted_total";
-    wait_for("both logs of the range are empty", async || {
-        let cuts = (cluster.node(1).metric(CUT).await, cluster.node(2).metric(CUT).await);
-        require(cuts, |(first, second)| *first > 0 && first == second)
-    })
-    .await;
+    for node in [1, 2] {
+        let cut = async || cluster.node(node).metric("flotilla_log_entries_compacted_total").await;
+        wait_for("the range's log is cut", async || require(cut().await, |cut| *cut > 0)).await;
+    }
     cluster.set("log.max_size", "64MiB").await;
     (cluster, range, neighbour)
 }

@@ -34,7 +34,7 @@ impl Range {
     /// Fills the range with values that do not compress, and compacts it. Node 1 leads it.
     pub async fn load(cluster: &Cluster, prefix: &'static str, bytes: u64) -> Self {
         let id = cluster.split(&[prefix.to_owned(), format!("{prefix}~")]).await[0];
-        // A follower may be compacted before it has applied the writes. The leader never is.
+
         cluster.transfer_leader(id, 1).await;
         let mut range = Self { id, client: cluster.client().await, prefix, content: BTreeMap::new() };
         range

@@ -1,0 +1,50 @@
+//! Gets and puts in the usual case, served without a task or a wait of their own.
+//!
+//! Each function declines whatever is unusual, every error included, and leaves it to [`Port::answer`].
+
+use flotilla_engine::Tier;
+use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawGetResponse, RawPutRequest, RawPutResponse};
+use flotilla_raftstore::{Time, WriteError};
+
+use super::Port;
+use super::commands::{Envelope, get_response};
+use crate::kv::{Attempt, Failure, Put, ReadyWrite};
+use crate::node::Node;
+
+impl Port {
+    /// `now` must have been read after the request arrived.
+    pub(super) fn quick_get(
+        &self,
+        node: &Node,
+        request: &RawGetRequest,
+        tier: Tier,
+        now: Time,
+    ) -> Attempt<RawGetResponse> {
+        let Ok(route) = self.route(node, &request.context(), &request.cf) else { return Attempt::Declined };
+        node.get_under_lease(route, &request.key, tier, now).map(get_response)
+    }
+
+    pub(super) fn quick_put(&self, node: &Node, request: &RawPutRequest) -> Option<ReadyWrite> {
+        let route = self.route(node, &request.context(), &request.cf).ok()?;
+        node.ready_put(route, Put { key: &request.key, value: &request.value, ttl_seconds: request.ttl })
+    }
+}
+
+/// `None` if the put had no effect, and is to be tried the usual way.
+pub(super) fn put_response(
+    node: &Node,
+    request: &RawPutRequest,
+    outcome: Result<(), WriteError>,
+) -> Option<RawPutResponse> {
+    match outcome {
+        Ok(()) => {
+            node.metrics.writes.done.inc();
+            Some(RawPutResponse::default())
+        }
+        Err(WriteError::Unknown) => {
+            node.metrics.writes.failed.inc();
+            Some(RawPutRequest::failed(request.context().region_id, Failure::Unknown))
+        }
+        Err(WriteError::NotDone(_)) => None,
+    }
+}

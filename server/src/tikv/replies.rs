@@ -1,0 +1,107 @@
+//! The replies of one `BatchCommands` stream, from when a request starts until the client takes them.
+//!
+//! # Invariants
+//! 1. A request takes a place before it starts, and gives it back when its reply leaves. That bounds
+//!    the queue.
+//! 2. Every request that starts adds exactly one reply.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use flotilla_proto::tikv::tikvpb::BatchCommandsResponse;
+use flotilla_proto::tikv::tikvpb::batch_commands_response::Response;
+use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Reply;
+use futures::Stream;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tonic::Status;
+
+/// Requests of one stream that are running, or whose replies the client has not taken.
+const PLACES: usize = 4096;
+/// Replies are grouped up to about this size, well under what clients accept by default.
+const GROUP_BYTES: usize = 1 << 20;
+
+pub(super) struct Replies {
+    places: Semaphore,
+    queue: Mutex<Queue>,
+}
+
+#[derive(Default)]
+struct Queue {
+    finished: VecDeque<Finished>,
+    /// How the stream ends, once it has nothing more to answer.
+    ending: Option<Result<(), Status>>,
+    reader: Option<Waker>,
+}
+
+struct Finished {
+    id: u64,
+    reply: Option<Reply>,
+    _share: Option<OwnedSemaphorePermit>,
+}
+
+impl Replies {
+    /// Returns the queue, and the messages that empty it.
+    pub fn open() -> (Arc<Self>, impl Stream<Item = Result<BatchCommandsResponse, Status>>) {
+        let replies = Arc::new(Self { places: Semaphore::new(PLACES), queue: Mutex::default() });
+        let reader = Reader(replies.clone());
+        (replies, futures::stream::poll_fn(move |task| reader.poll_group(task)))
+    }
+
+    /// The places are to be forgotten as their requests start. `None` if the client has gone.
+    pub async fn reserve(&self, count: usize) -> Option<SemaphorePermit<'_>> {
+        self.places.acquire_many(count as u32).await.ok()
+    }
+
+    /// `share` is the memory that the reply holds until it leaves.
+    pub fn push(&self, id: u64, reply: Option<Reply>, share: Option<OwnedSemaphorePermit>) {
+        self.change(|queue| queue.finished.push_back(Finished { id, reply, _share: share }));
+    }
+
+    /// Ends the stream after the last reply. No request may start from now on.
+    pub async fn end(&self, ending: Result<(), Status>) {
+        if self.reserve(PLACES).await.is_some() {
+            self.change(|queue| queue.ending = Some(ending));
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Queue)) {
+        let mut queue = self.queue.lock();
+        change(&mut queue);
+        let reader = queue.reader.take();
+        drop(queue);
+        reader.into_iter().for_each(Waker::wake);
+    }
+}
+
+struct Reader(Arc<Replies>);
+
+impl Reader {
+    /// Puts whatever has finished into one message, and never waits for more.
+    fn poll_group(&self, task: &Context<'_>) -> Poll<Option<Result<BatchCommandsResponse, Status>>> {
+        let mut queue = self.0.queue.lock();
+        if queue.finished.is_empty() {
+            queue.reader = Some(task.waker().clone());
+            let ending = queue.ending.as_mut().map(|ending| std::mem::replace(ending, Ok(())));
+            return ending.map_or(Poll::Pending, |ending| Poll::Ready(ending.err().map(Err)));
+        }
+        let mut bytes = 0;
+        let fitting = queue.finished.iter().take_while(|finished| {
+            bytes += finished.reply.as_ref().map_or(0, Reply::encoded_len);
+            bytes < GROUP_BYTES
+        });
+        let count = fitting.count().max(1);
+        let entry = |finished: Finished| (finished.id, Response { cmd: finished.reply });
+        let (request_ids, responses) = queue.finished.drain(..count).map(entry).unzip();
+        drop(queue);
+        self.0.places.add_permits(count);
+        Poll::Ready(Some(Ok(BatchCommandsResponse { responses, request_ids })))
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.0.places.close();
+    }
+}
