@@ -102,7 +102,7 @@ impl Operation<'_> {
         loop {
             let route = self.locate(position).await.map_err(NotDone)?;
             let path = Path { position, route: &route, replica: route.target() };
-            match self.try_once(path, build(&route, wire::context(&route, path.replica.node))).await {
+            match self.try_once(path, &mut build).await {
                 Ok(reply) => {
                     self.retries = Retries::default();
                     return Ok((reply, route));
@@ -133,24 +133,27 @@ impl Operation<'_> {
         Err(self.timed_out())
     }
 
-    async fn try_once(&mut self, path: Path<'_>, request: Request) -> Result<Reply, Setback> {
+    /// No request is held across a wait here. The future is copied and visited for every operation,
+    /// and a request would be most of its size.
+    async fn try_once(
+        &mut self,
+        path: Path<'_>,
+        build: &mut impl FnMut(&Route, Option<Context>) -> Request,
+    ) -> Result<Reply, Setback> {
         let now = Instant::now();
         if now >= self.deadline {
             return Err(Setback::Final(NotDone(self.timed_out())));
         }
-        let is_write = wire::is_write(&request);
         let link = self.cluster.links.to(&path.replica.address);
+        let (is_write, submitted) = {
+            let request = build(path.route, wire::context(path.route, path.replica.node));
+            (wire::is_write(&request), link.try_submit(request))
+        };
         let patience = PATIENCE + PATIENCE / 2 * self.retries.silences;
         let mut overdue = pin!(sleep_until(self.deadline.min(now + patience)));
-        let mut submitting = pin!(link.submit(request));
-        let mut call = loop {
-            tokio::select! {
-                biased;
-                call = &mut submitting => break call,
-                () = &mut overdue => if !self.waits_on(&link, overdue.as_mut()) {
-                    return Err(self.silence(&link));
-                },
-            }
+        let mut call = match submitted {
+            Ok(call) => call,
+            Err(request) => Box::pin(self.await_room(&link, request, overdue.as_mut())).await?,
         };
         let outcome = loop {
             tokio::select! {
@@ -181,6 +184,24 @@ impl Operation<'_> {
         }
         self.reroute(path, advice);
         Err(Setback::Final(Unknown(Error::Interrupted { address: path.replica.address.to_string(), cause })))
+    }
+
+    async fn await_room<'a>(
+        &mut self,
+        link: &'a Link,
+        request: Box<Request>,
+        mut overdue: Pin<&mut Sleep>,
+    ) -> Result<Call<'a>, Setback> {
+        let mut submitting = pin!(link.submit(*request));
+        loop {
+            tokio::select! {
+                biased;
+                call = &mut submitting => return Ok(call),
+                () = &mut overdue => if !self.waits_on(link, overdue.as_mut()) {
+                    return Err(self.silence(link));
+                },
+            }
+        }
     }
 
     /// A write in flight cannot go elsewhere, but the requests after it can.

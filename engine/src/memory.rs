@@ -35,7 +35,7 @@ impl MemoryBudget {
 
     /// One of the data family's four. The state family's four are half as large.
     pub(crate) fn memtable(self) -> usize {
-        self.share(32, 64 * MIB)
+        self.share(32, 96 * MIB)
     }
 
     /// Clients' requests in progress.

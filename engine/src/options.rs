@@ -62,7 +62,10 @@ pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDe
     // Level 0 is soon rewritten, so compressing it gains little. And as its files differ from the
     // others, none is moved down as it is, which would skip the cut at range bounds.
     data.set_compression_per_level(&[DBCompressionType::None, DBCompressionType::Lz4]);
-    data.set_write_buffer_size(memory.memtable());
+    // Nodes that take the same writes would otherwise all flush, and all compact, at the same moments.
+    let memtable = fastrand::usize(memory.memtable() / 3 * 2..=memory.memtable());
+    data.set_write_buffer_size(memtable);
+    data.set_max_bytes_for_level_base(4 * memory.memtable() as u64);
     // Spares most gets the walk through each memtable.
     data.set_memtable_whole_key_filtering(true);
     data.set_memtable_prefix_bloom_ratio(0.005);
@@ -73,7 +76,7 @@ pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDe
     data.set_compaction_filter("expired raw values", drop_expired);
 
     let mut state = Options::default();
-    state.set_write_buffer_size(memory.memtable() / 2);
+    state.set_write_buffer_size(memtable / 2);
     state.set_max_write_buffer_number(4);
     state.set_compression_type(DBCompressionType::Lz4);
     [ColumnFamilyDescriptor::new(DATA, data), ColumnFamilyDescriptor::new(STATE, state)]

@@ -56,6 +56,10 @@ impl Link {
         Self { task: tokio::spawn(Driver(shared.clone()).run(address)), shared }
     }
 
+    pub fn try_submit(&self, request: Request) -> Result<Call<'_>, Box<Request>> {
+        self.shared.outbox.try_submit(request)
+    }
+
     /// Queues a request once there is room. If this is cancelled, the request was not sent.
     pub fn submit(&self, request: Request) -> impl Future<Output = Call<'_>> {
         self.shared.outbox.submit(request)

@@ -100,11 +100,24 @@ impl Outbox {
         Self { state: Mutex::default(), budget: Semaphore::new(BUDGET_BYTES) }
     }
 
+    /// Queues a request, or gives it back if there is no room.
+    pub fn try_submit(&self, request: Request) -> Result<Call<'_>, Box<Request>> {
+        let bytes = request.encoded_len();
+        match self.budget.try_acquire_many(cost(bytes)) {
+            Ok(share) => Ok(self.queue(request, bytes, Some(share))),
+            Err(_) => Err(request.into()),
+        }
+    }
+
     /// Queues a request once there is room. If this is cancelled, the request was not sent.
     pub async fn submit(&self, request: Request) -> Call<'_> {
         let bytes = request.encoded_len();
         // The semaphore is never closed.
-        let share = self.budget.acquire_many((bytes + CALL_BYTES).min(BUDGET_BYTES) as u32).await.ok();
+        let share = self.budget.acquire_many(cost(bytes)).await.ok();
+        self.queue(request, bytes, share)
+    }
+
+    fn queue<'a>(&'a self, request: Request, bytes: usize, share: Option<SemaphorePermit<'a>>) -> Call<'a> {
         let mut state = self.state.lock();
         let id = state.next_id;
         state.next_id += 1;
@@ -199,6 +212,10 @@ impl Outbox {
         drop(state);
         tasks.into_iter().for_each(Waker::wake);
     }
+}
+
+fn cost(request_bytes: usize) -> u32 {
+    (request_bytes + CALL_BYTES).min(BUDGET_BYTES) as u32
 }
 
 /// A submitted request. Dropping it takes the request back if it is still queued.

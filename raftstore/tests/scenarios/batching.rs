@@ -8,7 +8,8 @@ use flotilla_sim::*;
 fn writes_of_one_round_share_an_entry_in_their_order_and_each_is_answered() {
     let mut sim = Sim::new(Config::default());
     let before = sim.log(N1, RANGE).last_index();
-    let writes = [("a", "first"), ("b", "only"), ("a", "last")].map(|(name, value)| sim.begin_put(N1, RANGE, name, value));
+    let writes = [("a", "first"), ("b", "only"), ("a", "last")]
+        .map(|(name, value)| sim.begin_put(N1, RANGE, name, value));
     writes.into_iter().for_each(|write| assert_eq!(sim.wait(write), Some(Ok(()))));
     sim.settle();
     assert_eq!(sim.log(N2, RANGE).last_index(), before + 1);
@@ -19,7 +20,8 @@ fn writes_of_one_round_share_an_entry_in_their_order_and_each_is_answered() {
 fn a_large_write_has_an_entry_to_itself() {
     let mut sim = Sim::new(Config::default());
     let (before, large) = (sim.log(N1, RANGE).last_index(), "x".repeat(100_000));
-    let writes = [("a", "1"), ("b", &large), ("c", "2"), ("d", "3")].map(|(name, value)| sim.begin_put(N1, RANGE, name, value));
+    let writes = [("a", "1"), ("b", &large), ("c", "2"), ("d", "3")]
+        .map(|(name, value)| sim.begin_put(N1, RANGE, name, value));
     writes.into_iter().for_each(|write| assert_eq!(sim.wait(write), Some(Ok(()))));
     sim.settle();
     assert_eq!(sim.log(N2, RANGE).last_index(), before + 3);
