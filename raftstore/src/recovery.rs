@@ -10,6 +10,7 @@
 //! | tombstone, or a later replica | state | A removal was cut short, and the data is deleted. |
 //! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
 //! | anything | no state, and named by a neighbour's | A merge was flushed, and the log is dropped. |
+//! | marked as absorbed | no state | The same, though the neighbour has merged again or left since. |
 //! | anything | no state | An empty replica. If a split made it, replaying the parent fills it. |
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -67,7 +68,7 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
         let state = states.remove(&range);
         if log.record.removed {
             recovered.tombstones.insert(range, replica);
-        } else if state.is_none() && absorbed.contains(&range) {
+        } else if state.is_none() && (log.record.absorbed || absorbed.contains(&range)) {
             disk.write_log(&tombstone(range, ReplicaId::ALL), false)?;
             recovered.tombstones.insert(range, ReplicaId::ALL);
         } else {

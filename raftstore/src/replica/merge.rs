@@ -91,6 +91,13 @@ pub(super) fn plan(
 }
 
 impl Replica {
+    /// The left range names only the last range that it took in. This record is synced before the
+    /// entry of any later merge, and so speaks for the earlier ones until they have their tombstones.
+    pub fn record_absorption(&mut self, cx: &mut Context) {
+        self.is_absorbed = true;
+        self.write_record(cx);
+    }
+
     /// A merge needs every replica, so with one behind it would only freeze the range in vain.
     pub(super) fn admit_merge_step(
         &self,

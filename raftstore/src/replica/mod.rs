@@ -59,6 +59,8 @@ pub(crate) struct Replica {
     sleep: sleep::Sleep,
     /// It has met a merge whose other half is not here, and can go on only from a snapshot.
     is_stranded: bool,
+    /// Its left neighbour has applied their merge, perhaps before a crash that undid it for now.
+    is_absorbed: bool,
     installing: Option<Box<install::Installing>>,
     /// An install whose state has not been seen flushed, and that a restart would redo.
     unflushed_install: Option<Box<Intent>>,
@@ -89,6 +91,7 @@ impl Replica {
             compaction: compaction::Compaction::default(),
             sleep: sleep::Sleep::default(),
             is_stranded: false,
+            is_absorbed: record.absorbed,
             installing: None,
             unflushed_install: None,
             listed: false,
@@ -238,6 +241,7 @@ impl Replica {
             compacted_index,
             compacted_term,
             log_bytes: self.log().bytes(),
+            absorbed: self.is_absorbed,
         }
     }
 

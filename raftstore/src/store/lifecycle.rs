@@ -95,7 +95,9 @@ impl Store {
 
     /// Ends a replica whose keys now belong to its left neighbour.
     fn absorb(&mut self, range: RangeId) {
-        self.retire(range);
+        if let Some(mut replica) = self.retire(range) {
+            replica.record_absorption(&mut self.cx);
+        }
         self.tombstones.insert(range, ReplicaId::ALL);
         self.spans.release(range);
         self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Bury(range)));

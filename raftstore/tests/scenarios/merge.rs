@@ -1,5 +1,6 @@
 //! Merges against crashes, changes of leader and snapshots.
 
+use flotilla_engine::Disk;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_proto::{RangeId, ReplicaId};
 use flotilla_raftstore::{Config, Refusal, WriteError};
@@ -268,4 +269,21 @@ fn no_range_is_frozen_while_one_of_its_replicas_could_not_confirm_it() {
     sim.heal();
     sim.finish_merge(RANGE);
     assert_merged(&mut sim, right);
+}
+
+#[test]
+fn a_range_stays_merged_away_when_a_second_merge_is_flushed_before_its_burial() {
+    let (mut sim, middle) = two_ranges(Config::default());
+    let right = sim.split("t");
+    sim.node_mut(N3).holds.disk_jobs = true;
+    for neighbour in [middle, right] {
+        sim.freeze(RANGE, neighbour);
+        sim.finish_merge(RANGE);
+    }
+    sim.settle();
+    sim.node(N3).disk.flush_data().unwrap();
+    // The other nodes may have lost their tombstones in the same way, or there may be none.
+    sim.isolate(N3);
+    sim.restart(N3);
+    assert_eq!([middle, right].map(|range| sim.log(N3, range).record.removed), [true, true]);
 }
