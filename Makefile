@@ -1,4 +1,4 @@
-.PHONY: run test bench lint setup
+.PHONY: run test soak bench lint setup
 
 ## Builds Flotilla and starts a three-node cluster on this machine.
 run: setup
@@ -9,6 +9,10 @@ run: setup
 test: setup
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
+
+## Runs new seeds of the simulation for ten minutes, unless ARGS says otherwise.
+soak: setup
+	cargo run --locked -p flotilla-sim -- $(or $(ARGS),--from $$(date +%s) --duration 10m)
 
 ## Measures Flotilla beside etcd and bare RocksDB.
 bench: setup

@@ -37,6 +37,7 @@ struct Totals {
     failed: u64,
     counts: Counts,
     slowest_recovery: Duration,
+    trace_hash: u64,
 }
 
 fn main() -> ExitCode {
@@ -83,12 +84,14 @@ fn soak(options: &Options) -> bool {
 impl Totals {
     fn add(&mut self, run: &Run) {
         self.passed += 1;
+        self.trace_hash ^= run.trace_hash;
         self.counts += &run.counts;
         self.slowest_recovery = self.slowest_recovery.max(run.recovered_in);
     }
 
     fn print(&self, from: u64, elapsed: Duration) {
         Event::ALL.iter().for_each(|event| println!("{:>12}  {}", self.counts[*event], event.label()));
+        println!("trace hash: {:016x}", self.trace_hash);
         println!("slowest recovery: {:.1?} of simulated time", self.slowest_recovery);
         println!("from seed {from}, {} passed and {} failed in {elapsed:.1?}", self.passed, self.failed);
     }

@@ -1,5 +1,6 @@
 //! What clients were told, and whether one order of their operations explains it all.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use porcupine_rs::{Model, check_operations};
@@ -11,7 +12,7 @@ type Value = Option<u64>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Operation {
-    /// A get, or a compare-and-swap that found another value.
+    /// A get, or the read of a compare-and-swap.
     Read(Value),
     Write(Value),
     Swap {
@@ -37,6 +38,13 @@ impl Operation {
     }
 }
 
+/// Bounds the search and its memory, as a timeout would, but the same way in every replay.
+const MAX_STEPS: u64 = 5_000_000;
+
+thread_local! {
+    static STEPS: Cell<u64> = const { Cell::new(0) };
+}
+
 #[derive(Clone)]
 struct Register;
 
@@ -50,6 +58,7 @@ impl Model for Register {
     }
 
     fn step(state: &Value, operation: &Operation) -> (bool, Value) {
+        assert!(STEPS.replace(STEPS.get() + 1) < MAX_STEPS, "the search for a linearization does not end");
         match *operation {
             Operation::Read(value) => (value == *state, *state),
             Operation::Write(value) => (true, value),
@@ -84,8 +93,16 @@ impl History {
     }
 
     /// From here on the operation may take effect, unless it is refused.
-    pub fn attempt(&mut self, called: Moment, key: usize, operation: Operation) {
+    pub fn attempt(&mut self, key: usize, operation: Operation) -> Moment {
+        let called = self.now();
         self.entries.insert(called, Entry { key, operation, returned: None });
+        called
+    }
+
+    /// An open delete may explain any later read of nothing, so each one doubles the search for good.
+    pub fn open_deletes(&self, key: usize) -> usize {
+        let open = self.entries.values().filter(|entry| entry.key == key && entry.returned.is_none());
+        open.filter(|entry| matches!(entry.operation, Operation::Write(None))).count()
     }
 
     pub fn refuse(&mut self, called: Moment) {
@@ -115,6 +132,7 @@ impl History {
                 metadata: None,
             })
             .collect();
+        STEPS.set(0);
         require!(check_operations(&operations), "the history of key {key} is not linearizable");
         Ok(())
     }
@@ -129,11 +147,9 @@ mod tests {
     fn is_linearizable(operations: &[(Operation, bool)]) -> bool {
         let mut history = History::default();
         for &(operation, returns) in operations {
-            let called = history.now();
+            let called = history.attempt(0, operation);
             if returns {
-                history.complete(called, 0, operation)
-            } else {
-                history.attempt(called, 0, operation)
+                history.complete(called, 0, operation);
             }
         }
         history.is_linearizable(0).is_ok()

@@ -16,7 +16,7 @@ use flotilla_proto::{Descriptor, NodeId, RangeId};
 use flotilla_raftstore::Time;
 use rustc_hash::FxHasher;
 
-pub(crate) use self::history::{History, Moment, Operation};
+pub(crate) use self::history::{History, Operation};
 use self::logs::Logs;
 use self::promises::Promises;
 use self::ranges::Ranges;
@@ -101,6 +101,12 @@ impl Observer {
                 self.logs.appended(*range, log, entries)
             }
             LogOp::Record(range, record) => self.logs.recorded(*range, logs.get(range), record),
+            // Recovery repeats a cut whose entries have returned.
+            LogOp::Compact(range, last)
+                if logs.get(range).is_some_and(|log| log.record.compacted_index == *last) =>
+            {
+                Ok(())
+            }
             LogOp::Compact(range, last) => {
                 self.counts.note(Event::Compaction, node);
                 self.ranges.may_cut(*range, *last, flushed)

@@ -1,6 +1,6 @@
 //! Checks what nodes are ready to serve.
 //!
-//! 1. No lease outlasts the election of a later leader.
+//! 1. No lease outlasts the election of a later leader, or any replica's learning of new bounds.
 //! 2. The ranges that one node serves do not overlap.
 //! 3. What a node serves, after a restart or at the end, is what the range held at that index.
 
@@ -15,10 +15,22 @@ impl Sim {
     pub(crate) fn check_standing(&self, node: NodeId, range: RangeId) {
         let Some(standing) = self.standing(node, range) else { return };
         tracing::trace!(%range, term = standing.term, leading = standing.leading, "stands");
-        let verdict = self.is_alone_on_its_keys(node, &standing);
-        let verdict =
-            verdict.and_then(|()| if standing.leading { self.may_lead(node, &standing) } else { Ok(()) });
+        let verdict = self
+            .is_sole_leader(node, &standing)
+            .and_then(|()| self.is_alone_on_its_keys(node, &standing))
+            .and_then(|()| self.outdates_no_lease(&standing));
         self.observer.borrow().enforce(node, verdict);
+    }
+
+    fn is_sole_leader(&self, node: NodeId, standing: &Standing) -> Verdict {
+        let (range, term) = (standing.descriptor.id, standing.term);
+        if !standing.leading {
+            return Ok(());
+        }
+        if !self.observer.borrow().promises.is_led(range, term) {
+            self.note(Event::Election, node);
+        }
+        self.observer.borrow_mut().promises.leads(node, range, term)
     }
 
     fn is_alone_on_its_keys(&self, node: NodeId, Standing { descriptor, .. }: &Standing) -> Verdict {
@@ -33,17 +45,18 @@ impl Sim {
         Ok(())
     }
 
-    fn may_lead(&self, node: NodeId, Standing { descriptor, term, .. }: &Standing) -> Verdict {
-        let range = descriptor.id;
-        if !self.observer.borrow().promises.is_led(range, *term) {
-            self.note(Event::Election, node);
-        }
-        self.observer.borrow_mut().promises.leads(node, range, *term)?;
+    fn outdates_no_lease(&self, Standing { descriptor, term, leading, .. }: &Standing) -> Verdict {
+        let (range, bounds_version) = (descriptor.id, descriptor.bounds_version);
         for other in NODES {
-            let is_deposed = self.standing(other, range).is_some_and(|old| old.leading && old.term < *term);
+            let Some(old) = self.standing(other, range).filter(|old| old.leading) else { continue };
+            let is_leased = || self.lease_permit(other, range).is_some();
             require!(
-                !is_deposed || self.lease_permit(other, range).is_none(),
+                !(*leading && old.term < *term && is_leased()),
                 "range {range} has a leader in term {term}, while node {other} still holds an earlier lease"
+            );
+            require!(
+                !(old.descriptor.bounds_version < bounds_version && is_leased()),
+                "range {range} has new bounds, while node {other} still holds a lease on the old ones"
             );
         }
         Ok(())

@@ -33,6 +33,8 @@ pub(crate) struct Conditions {
     pub repeat_chance: f64,
     pub log_write: Delay,
     pub data_write: Delay,
+    /// That the data is flushed unasked, in each step of a node.
+    pub flush_chance: f64,
     /// Between two disk calls of a job.
     pub job_step: Delay,
     /// Between two rounds of a store, during which inputs pile up.
@@ -55,6 +57,7 @@ impl Default for Conditions {
             repeat_chance: 0.0,
             log_write: Delay::steady(1..=3),
             data_write: Delay::steady(1..=3),
+            flush_chance: 0.0,
             job_step: Delay::steady(1..=4),
             round: Delay::steady(0..=0),
             transfer_step: Delay::steady(1..=20),

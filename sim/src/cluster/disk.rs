@@ -76,7 +76,7 @@ pub struct MemoryDisk {
     pub fuse: Cell<Option<u32>>,
     pub syncs: Cell<u64>,
     pub mutations: Cell<u64>,
-    /// Picks the keys that sit in files of their own.
+    /// Stands for how things happen to lie in files. It changes with every crash.
     layout: Cell<u64>,
 }
 
@@ -110,9 +110,9 @@ impl MemoryDisk {
         let kept = rng.usize(..=written);
         self.unsynced.borrow_mut().truncate(kept);
         self.sync_log();
+        self.logs.replace(self.synced_logs.borrow().clone());
         if kept < written {
             self.note(Event::LostLogWrites);
-            self.logs.replace(self.synced_logs.borrow().clone());
         }
         if self.data.replace(self.flushed.borrow().clone()) != *self.flushed.borrow() {
             self.note(Event::LostData);
@@ -137,7 +137,10 @@ impl MemoryDisk {
 
     fn sync_log(&self) {
         let (mut logs, mut observer) = (self.synced_logs.borrow_mut(), self.observer.borrow_mut());
-        for op in self.unsynced.take().iter().flatten() {
+        // Dropped entries can return after a restart, as long as their file is there.
+        let leaves_entries =
+            |op: &&LogOp| matches!(op, LogOp::Compact(_, last) if self.is_picked(*last as u32));
+        for op in self.unsynced.take().iter().flatten().filter(|op| !leaves_entries(op)) {
             apply_log_op(&mut logs, op);
             if let LogOp::Record(range, record) = op {
                 observer.record_synced(self.node, *range, record);
@@ -153,7 +156,11 @@ impl MemoryDisk {
 
     /// Files are added and deleted durably and at once. Other keys go through memory.
     fn is_in_a_file(&self, key: &[u8]) -> bool {
-        key.last().is_some_and(|byte| self.layout.get().rotate_right(u32::from(*byte)) & 1 == 1)
+        key.last().is_some_and(|byte| self.is_picked((*byte).into()))
+    }
+
+    fn is_picked(&self, number: u32) -> bool {
+        self.layout.get().rotate_right(number) & 1 == 1
     }
 
     fn note(&self, event: Event) {

@@ -151,6 +151,9 @@ impl Node {
         output: &mut Output,
     ) -> Result<()> {
         self.finish_disk_work(now, conditions, rng, output)?;
+        if rng.f64() < conditions.flush_chance {
+            self.disk.flush_unasked();
+        }
         self.run_round(now, conditions, rng, output);
         let Some(process) = &mut self.process else { return Ok(()) };
         process.log.start(|| now + conditions.log_write.draw(rng));

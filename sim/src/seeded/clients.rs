@@ -43,7 +43,7 @@ fn make_up_request(cx: &Context, last_seen: &[Option<u64>]) -> Option<(usize, Re
         (Load::Nothing, _) => return None,
         (Load::Reads, _) | (_, 0..3) => Request::Get,
         (_, 3..7) => Request::Write(Some(cx.fresh_value())),
-        (_, 7) => Request::Write(None),
+        (_, 7) if cx.history.borrow().open_deletes(key) < 2 => Request::Write(None),
         _ => Request::Swap { from: last_seen[key], to: cx.fresh_value() },
     };
     Some((key, request))

@@ -107,19 +107,17 @@ pub(super) async fn keep_restarting(cx: Context, node: NodeId) {
 /// That empties a replica. The range must have the voters to make up for it, so a run has it only once.
 fn damage_staged_files(cx: &Context, node: NodeId) {
     let sim = cx.sim();
-    let disk = &sim.node(node).disk;
-    let logs = disk.logs.borrow();
-    let Some((range, manifest)) =
-        logs.iter().find_map(|(range, log)| Some((*range, log.intent.as_ref()?.manifest.as_ref()?)))
-    else {
+    let staged = &sim.node(node).disk.staged;
+    let Some(order) = sim.orders.iter().rfind(|order| staged.borrow().contains_key(&order.id)) else {
         return;
     };
+    let range = order.range();
     let applied = NODES.into_iter().filter_map(|node| Some(sim.state(node, range)?.applied_index)).max();
     let is_change = |entry: &Entry| entry.entry_type != EntryType::EntryNormal && Some(entry.index) > applied;
     let is_changing = NODES.into_iter().any(|node| sim.log(node, range).entries.values().any(is_change));
     let voters = sim.descriptor(range).members.iter().filter(|member| member.role == Role::Voter).count();
     if voters >= 3 && !is_changing && cx.chance(0.3) && !cx.has_damaged_files.replace(true) {
-        disk.staged.borrow_mut().retain(|id, _| id.0 != manifest.id);
+        staged.borrow_mut().remove(&order.id);
     }
 }
 
@@ -134,6 +132,9 @@ async fn ambush(cx: &Context) {
     let Some(node) = cx.watch(Duration::MAX, || Some(seen()).filter(|seen| *seen != before)?.1).await else {
         return;
     };
+    if event == Event::Install && cx.chance(0.3) {
+        damage_staged_files(cx, node);
+    }
     let victim = if cx.chance(0.7) { node } else { cx.any_node() };
     cx.sleep_ms(0..=cx.pick([0, 10, 100]).unwrap_or(0)).await;
     use Fault::*;

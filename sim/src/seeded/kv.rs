@@ -1,7 +1,7 @@
 //! A model of how the server serves a get, a put, a delete and a compare-and-swap.
 //!
-//! An operation enters the history when its node takes it up, and leaves when the node has the
-//! answer. Adding the way to and from the client could only excuse more.
+//! In the history a read lasts from asking for its permit, and a write from its proposal, until the
+//! node has the answer. Adding the way to and from the client could only excuse more.
 
 use std::time::Duration;
 
@@ -10,17 +10,28 @@ use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::{Descriptor, RangeId, Table};
 use flotilla_raftstore::{Command, Input, Permit, Refusal, WriteError};
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, Semaphore};
 
 use super::Context;
 use crate::Event;
-use crate::checks::{Moment, Operation};
+use crate::checks::Operation;
 use crate::cluster::slot;
 
 pub(super) const KEYS: usize = 12;
 
-/// Plain writes share a key's latch. A conditional one has it alone, from its read until it is applied.
-pub(super) type Latches = [RwLock<()>; KEYS];
+/// For one key on one node.
+pub(super) struct Guards {
+    /// The cost of checking a history doubles with each request that runs beside the others.
+    admission: Semaphore,
+    /// Plain writes share it. A conditional one has it alone, from its read until it is applied.
+    latch: RwLock<()>,
+}
+
+impl Default for Guards {
+    fn default() -> Self {
+        Self { admission: Semaphore::new(4), latch: RwLock::default() }
+    }
+}
 
 /// Every other letter, so that a split falls on a key or between two.
 pub(super) fn stored_key(key: usize) -> Bytes {
@@ -55,31 +66,31 @@ impl Route {
 impl Context {
     /// Returns the value that the key was left with.
     pub async fn serve(&self, route: Route, key: usize, request: Request) -> Result<Option<u64>, WriteError> {
-        let (called, latch) = (self.history.borrow_mut().now(), &self.latches[slot(self.node())][key]);
-        let (operation, value) = match request {
-            Request::Get => self.read(route, key).await.map(|(found, _)| (Operation::Read(found), found))?,
+        let Guards { admission, latch } = &self.guards[slot(self.node())][key];
+        let _admitted = admission.try_acquire().map_err(|_| Refusal::NotYet("the key is busy".into()))?;
+        match request {
+            Request::Get => Ok(self.read(route, key).await?.0),
             Request::Write(value) => {
                 self.check_lead(route, key)?;
                 let _latch = self.watch(Duration::MAX, || latch.try_read().ok()).await;
-                self.write(called, route, key, Operation::Write(value), None).await?;
+                self.write(route, key, Operation::Write(value), None).await?;
                 self.note(if value.is_some() { Event::Put } else { Event::Delete });
-                (Operation::Write(value), value)
+                Ok(value)
             }
             Request::Swap { from, to } => {
                 let _latch = self.watch(Duration::MAX, || latch.try_write().ok()).await;
                 let (found, permit) = self.read(route, key).await?;
-                if found == from {
-                    self.write(called, route, key, Operation::Swap { from, to }, Some(&permit)).await?;
-                    self.note(Event::Swap);
-                    (Operation::Swap { from, to }, Some(to))
-                } else {
+                if found != from {
                     self.note(Event::Mismatch);
-                    (Operation::Read(found), found)
+                    return Ok(found);
                 }
+                let leads = || self.sim().standing(self.node(), route.range).is_some_and(|seen| seen.leading);
+                self.lose_the_processor_until(0.1, || !permit.still_holds() && leads()).await;
+                self.write(route, key, Operation::Swap { from, to }, Some(&permit)).await?;
+                self.note(Event::Swap);
+                Ok(Some(to))
             }
-        };
-        self.history.borrow_mut().complete(called, key, operation);
-        Ok(value)
+        }
     }
 
     fn check_lead(&self, route: Route, key: usize) -> Result<(), Refusal> {
@@ -92,9 +103,11 @@ impl Context {
     }
 
     async fn read(&self, route: Route, key: usize) -> Result<(Option<u64>, Permit), Refusal> {
+        let called = self.history.borrow_mut().now();
         let (permit, is_leased) = self.read_permit(route.range).await?;
         route.check(permit.descriptor(), key)?;
         self.lose_the_processor().await;
+        self.lose_the_processor_until(0.01, || self.sim().state(self.node(), route.range).is_none()).await;
         let stored = self.sim().node(self.node()).disk.data.borrow().keys.get(&stored_key(key)).cloned();
         self.lose_the_processor().await;
         if !permit.still_holds() {
@@ -103,12 +116,14 @@ impl Context {
         }
         self.note(if is_leased { Event::LeaseRead } else { Event::IndexRead });
         let decode = |value: Bytes| u64::from_be_bytes(value[..].try_into().expect("values are numbers"));
-        Ok((stored.map(decode), permit))
+        let found = stored.map(decode);
+        self.history.borrow_mut().complete(called, key, Operation::Read(found));
+        Ok((found, permit))
     }
 
     async fn write(
         &self,
-        called: Moment,
+
         route: Route,
         key: usize,
         operation: Operation,
@@ -121,12 +136,12 @@ impl Context {
             vec![Mutation { key: stored_key(key), action: Some(action) }],
         );
         self.lose_the_processor().await;
-        self.history.borrow_mut().attempt(called, key, operation);
+        let called = self.history.borrow_mut().attempt(key, operation);
         let outcome = self.propose(route.range, command.expect("the command is well-formed"), after).await;
         match outcome {
             Err(WriteError::NotDone(_)) => self.history.borrow_mut().refuse(called),
             Err(WriteError::Unknown) => self.note(Event::UnknownOutcome),
-            Ok(()) => {}
+            Ok(()) => self.history.borrow_mut().complete(called, key, operation),
         }
         outcome
     }
@@ -135,6 +150,13 @@ impl Context {
     async fn lose_the_processor(&self) {
         if self.chance(0.02) {
             self.sleep_ms(1..=2000).await;
+        }
+    }
+
+    /// The worst such stall lasts until the world has changed in one certain way.
+    async fn lose_the_processor_until(&self, chance: f64, has_changed: impl Fn() -> bool) {
+        if self.chance(chance) {
+            self.watch(Duration::from_secs(6), || has_changed().then_some(())).await;
         }
     }
 

@@ -24,7 +24,7 @@ use std::time::Duration;
 use flotilla_placement::Settings;
 use flotilla_proto::{NodeId, RangeId, Table};
 
-use self::kv::{KEYS, Latches};
+use self::kv::{Guards, KEYS};
 use self::mix::Mix;
 use self::tasks::{Context, Executor, Spawner};
 use crate::checks::History;
@@ -64,7 +64,7 @@ struct World {
     mix: Mix,
     rng: RefCell<fastrand::Rng>,
     history: RefCell<History>,
-    latches: [Latches; NODES.len()],
+    guards: [[Guards; KEYS]; NODES.len()],
     load: Cell<Load>,
     last_value: Cell<u64>,
     has_damaged_files: Cell<bool>,
@@ -93,7 +93,7 @@ impl World {
             spawner: Spawner::default(),
             rng: rng.into(),
             history: RefCell::default(),
-            latches: Default::default(),
+            guards: Default::default(),
             load: Cell::new(Load::Everything),
             last_value: Cell::new(0),
             has_damaged_files: Cell::new(false),
