@@ -46,7 +46,9 @@ impl Replica {
             return;
         }
         if !self.is_active() || !self.raw.raft.promotable() {
-            self.raw.raft.election_elapsed += 1;
+            // Far enough to stop defending its leader, and not so far as to skip the draw below later.
+            let elapsed = &mut self.raw.raft.election_elapsed;
+            *elapsed = (*elapsed + 1).min(Config::ELECTION_TICKS.start);
             return;
         }
         // raft-rs draws a timeout at every change of role, from a generator that we cannot seed.

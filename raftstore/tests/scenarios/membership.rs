@@ -1,5 +1,7 @@
 //! Rule 10 of snapshots, and the other limits on changing a range's members.
 
+use std::collections::BTreeSet;
+
 use flotilla_proto::Role;
 use flotilla_proto::peer::{MessageKind, RaftMessage};
 use flotilla_proto::storage::Swap;
@@ -185,4 +187,27 @@ fn a_sole_voter_claims_no_term_that_a_crash_could_make_it_forget() {
     assert_eq!((standing.leading, standing.leader), (false, None));
     sim.node_mut(N1).holds.log_writes = false;
     sim.put("key", "value");
+}
+
+#[test]
+fn a_learner_that_hears_late_of_its_promotion_stands_at_a_time_that_the_seed_decides() {
+    let stands_at = |_| {
+        let mut sim = Sim::new(Config::default());
+        sim.change(RANGE, Step::AddLearnerOnNode(N4.0));
+        sim.settle();
+        let (term, index) = (sim.log(N1, RANGE).record.term, sim.log(N1, RANGE).last_index() + 1);
+        sim.network.drops = Some(Box::new(move |packet| packet.to == N4 && packet.message.commit >= index));
+        sim.change(RANGE, Step::Promote(4));
+        sim.isolate(N4);
+        sim.run_for(seconds(13) / 10);
+        // A call for votes tells what is committed, even one that is refused for its short log.
+        let header = RaftMessage { range: RANGE.0, from_replica: 2, to_replica: 4, ..RaftMessage::default() };
+        let kind = MessageKind::PreVote.into();
+        let message = RaftMessage { kind, term: term + 1, commit: index, commit_term: term, ..header };
+        sim.inject(Packet { from: N2, to: N4, message });
+        let stands = |sent: &Packet| sent.from == N4 && sent.message.kind == kind;
+        sim.run_until("node 4 stood for election", |sim| sim.network.sent.iter().any(stands));
+        sim.now
+    };
+    assert_eq!((0..20).map(stands_at).collect::<BTreeSet<_>>().len(), 1);
 }
