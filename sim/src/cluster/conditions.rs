@@ -33,6 +33,8 @@ pub(crate) struct Conditions {
     pub repeat_chance: f64,
     pub log_write: Delay,
     pub data_write: Delay,
+    /// Data that nothing waits for is written at the next tick, as by a server with little load.
+    pub puts_off_data: bool,
     /// That the data is flushed unasked, in each step of a node.
     pub flush_chance: f64,
     /// Between two disk calls of a job.
@@ -57,6 +59,7 @@ impl Default for Conditions {
             repeat_chance: 0.0,
             log_write: Delay::steady(1..=3),
             data_write: Delay::steady(1..=3),
+            puts_off_data: false,
             flush_chance: 0.0,
             job_step: Delay::steady(1..=4),
             round: Delay::steady(0..=0),

@@ -114,8 +114,8 @@ impl Node {
             // Any input brings on the first round.
             inbox: [Input::Draining(false)].into(),
             view: View::new(self.id, now),
-            log: Writer::default(),
-            data: Writer::default(),
+            log: Writer::new(LogWrite::absorb),
+            data: Writer::new(DataWrite::absorb),
             next_round: now,
             next_tick,
         });
@@ -197,7 +197,8 @@ impl Node {
         let Some(process) = self.process.as_mut().filter(is_due) else { return };
         let reading = self.clock.read(now);
         process.inbox.drain(..).for_each(|input| process.store.handle(input, reading));
-        if now >= process.next_tick {
+        let ticks = now >= process.next_tick;
+        if ticks {
             process.store.tick(reading);
             process.next_tick = now + self.clock.time_to_count(Config::TICK);
         }
@@ -205,8 +206,8 @@ impl Node {
         process.next_round = now + conditions.round.draw(rng);
 
         output.messages.extend(work.messages);
-        work.log.into_iter().for_each(|write| process.log.push(write));
-        work.data.into_iter().for_each(|write| process.data.push(write));
+        process.log.push(work.log, true);
+        process.data.push(work.data, work.data_is_awaited || ticks || !conditions.puts_off_data);
         for range in &work.changed {
             process.view.report_standing(*range, process.gates.get(*range).map(|gate| gate.standing()));
         }

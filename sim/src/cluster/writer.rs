@@ -1,44 +1,31 @@
 //! One of a node's two writer threads. What queues up during one write shares the next.
 
-use flotilla_raftstore::{DataWrite, LogWrite, Time};
+use flotilla_raftstore::Time;
 
-pub(super) trait Write {
-    fn absorb(&mut self, later: Self);
-}
-
-impl Write for LogWrite {
-    fn absorb(&mut self, later: Self) {
-        self.ops.extend(later.ops);
-        self.then_send.extend(later.then_send);
-        (self.round, self.sync) = (later.round, self.sync || later.sync);
-    }
-}
-
-impl Write for DataWrite {
-    fn absorb(&mut self, later: Self) {
-        self.ops.extend(later.ops);
-        self.then_acknowledge.extend(later.then_acknowledge);
-        self.round = later.round;
-    }
-}
-
-#[derive(Default)]
 pub(super) struct Writer<W> {
+    absorb: fn(&mut W, W),
     queued: Option<W>,
+    /// What is queued is put off until it is wanted.
+    is_wanted: bool,
     under_way: Option<(Time, W)>,
 }
 
-impl<W: Write> Writer<W> {
-    pub fn push(&mut self, write: W) {
-        match &mut self.queued {
-            Some(queued) => queued.absorb(write),
-            None => self.queued = Some(write),
-        }
+impl<W> Writer<W> {
+    pub fn new(absorb: fn(&mut W, W)) -> Self {
+        Self { absorb, queued: None, is_wanted: false, under_way: None }
     }
 
-    /// Begins the next write, if there is one and the writer is idle.
+    pub fn push(&mut self, write: Option<W>, is_wanted: bool) {
+        match (&mut self.queued, write) {
+            (Some(queued), Some(later)) => (self.absorb)(queued, later),
+            (queued, write) => *queued = queued.take().or(write),
+        }
+        self.is_wanted = self.queued.is_some() && (self.is_wanted || is_wanted);
+    }
+
+    /// Begins the next write, if one is wanted and the writer is idle.
     pub fn start(&mut self, due: impl FnOnce() -> Time) {
-        if self.under_way.is_none() {
+        if self.under_way.is_none() && std::mem::take(&mut self.is_wanted) {
             self.under_way = self.queued.take().map(|write| (due(), write));
         }
     }

@@ -86,6 +86,7 @@ fn conditions(rng: &mut Rng) -> Conditions {
         repeat_chance: one_of(rng, [0.0, 0.01, 0.1]),
         log_write: delay(rng, [1, 5, 40], [0.0, 0.0, 0.01]),
         data_write: delay(rng, [1, 5, 40], [0.0, 0.0, 0.01]),
+        puts_off_data: rng.bool(),
         flush_chance: one_of(rng, [0.0, 0.0, 0.005, 0.1]),
         job_step: delay(rng, [2, 20, 100], [0.0, 0.02, 0.1]),
         round: delay(rng, [1, 1, 15], [0.0, 0.0, 0.002]),

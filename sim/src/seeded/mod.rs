@@ -161,7 +161,8 @@ fn recover(executor: &mut Executor) -> Duration {
 fn end_faults(cx: &Context) {
     tracing::trace!("the faults end");
     cx.sim().heal();
-    cx.sim().conditions = Conditions { silence: cx.mix.conditions.silence, ..Conditions::default() };
+    let Conditions { silence, puts_off_data, .. } = cx.mix.conditions;
+    cx.sim().conditions = Conditions { silence, puts_off_data, ..Conditions::default() };
     cx.leaving.set(None);
     // Nothing else trims a range that has too many voters.
     cx.settings.borrow_mut().balance = true;
