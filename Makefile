@@ -14,10 +14,10 @@ test: setup
 soak: setup
 	cargo run --locked -p flotilla-sim -- $(or $(ARGS),--from $$(date +%s) --duration 10m)
 
-## Measures Flotilla beside etcd and bare RocksDB.
+## Measures Flotilla beside etcd and bare RocksDB. The data goes under target/, as /tmp may be in memory.
 bench: setup
 	cargo build --release --locked --bins
-	etcd=$$(scripts/install-etcd) && exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
+	etcd=$$(scripts/install-etcd) && TMPDIR=target exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
 
 lint:
 	@scripts/setup shellcheck clang-format clang-tidy

@@ -1,13 +1,16 @@
 //! Performs operations on a target, and decides whether each succeeded.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use bytes::{Bytes, BytesMut};
+use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, Generator};
 use crate::report::Verification;
 use crate::target::Target;
 use crate::verify::{Stamp, Verifier};
 use crate::workload::{Action, Inserts, Operation};
+
+const READ_BACK_IN_FLIGHT: usize = 256;
 
 /// Shared by all the clients of one run.
 pub struct Performer<T> {
@@ -28,6 +31,29 @@ impl<T: Target> Performer<T> {
 
     pub fn verification(&self) -> Option<Verification> {
         self.verifier.as_ref().map(Verifier::report)
+    }
+
+    /// The size of the first key's value, if it can be read.
+    pub async fn loaded_value_size(&self) -> Option<usize> {
+        Some(self.target.get(Generator::new(self.dataset).key(0)).await.ok()??.len())
+    }
+
+    /// With a verifier, reads every key that was written, since a lost write shows only when it is read.
+    pub async fn read_back(&self) -> Result<()> {
+        let Some(verifier) = &self.verifier else { return Ok(()) };
+        let mut generator = Generator::new(self.dataset);
+        let reads = verifier.acknowledged_keys().into_iter().map(|number| {
+            let (key, allowed) = (generator.key(number), verifier.begin_read(number));
+            // The verifier counts what is wrong.
+            async move {
+                self.target
+                    .get(key)
+                    .await
+                    .map(|found| drop(verifier.check(number, &allowed, found.as_deref())))
+            }
+        });
+        let all_read = stream::iter(reads).buffer_unordered(READ_BACK_IN_FLIGHT).try_collect::<()>();
+        all_read.await.context("cannot read the written keys back")
     }
 
     pub async fn perform(&self, Operation { number, key, action }: Operation) -> Result<()> {

@@ -78,7 +78,9 @@ impl EtcdCluster {
         let started = Instant::now();
         loop {
             self.ensure_no_crash()?;
-            match async { self.connect(PROBE_TIMEOUT).await?.get("probe".into()).await }.await {
+            match async { self.connect(Members::Leader, PROBE_TIMEOUT).await?.get("probe".into()).await }
+                .await
+            {
                 Ok(_) => return Ok(()),
                 Err(error) => {
                     ensure!(started.elapsed() < START_PATIENCE, "gave up waiting for etcd: {error:#}")
@@ -101,9 +103,9 @@ impl EtcdCluster {
         Ok(())
     }
 
-    pub async fn connect(&self, timeout: Duration) -> Result<Etcd> {
+    pub async fn connect(&self, members: Members, timeout: Duration) -> Result<Etcd> {
         let endpoints: Vec<_> = self.members.iter().map(|member| member.endpoint.clone()).collect();
-        Etcd::connect(&endpoints, Members::Leader, timeout).await
+        Etcd::connect(&endpoints, members, timeout).await
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {

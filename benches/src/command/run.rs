@@ -17,7 +17,8 @@ use crate::target::{Job, Target};
 use crate::workload::{Distribution, Supply, Workload};
 
 const MAX_RATE: i64 = 100_000_000;
-const IN_FLIGHT: usize = 50_000;
+/// More than three nodes take in. Many more would not fit the CPU's cache, and slow the generator down.
+const IN_FLIGHT: usize = 16_384;
 const IN_FLIGHT_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy, clap::Args)]
@@ -42,7 +43,7 @@ pub struct Run {
     #[arg(long, value_name = "N", conflicts_with = "clients", value_parser = clap::value_parser!(u32).range(1..=MAX_RATE))]
     pub rate: Option<u32>,
 
-    /// With --rate: what falls due while this many are in flight is an error [default: 50000, or 1GiB of values]
+    /// With --rate: what falls due while this many are in flight is an error [default: 16384, or 1GiB of values]
     #[arg(long, value_name = "N", requires = "rate", conflicts_with = "clients", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     pub max_in_flight: Option<u32>,
 
@@ -87,7 +88,14 @@ impl Run {
 impl Job for Run {
     async fn run(&self, target: impl Target) -> Result<Report> {
         let Self { dataset, warm_up, duration, .. } = *self;
-        let (performer, started) = (Performer::new(target, dataset, self.verify)?, Instant::now());
+        let performer = Performer::new(target, dataset, self.verify)?;
+        if let Some(size) = performer.loaded_value_size().await.filter(|size| *size != dataset.value_size) {
+            eprintln!(
+                "warning: the first key holds {size} bytes, and --value-size is {}; give the one that was loaded",
+                dataset.value_size
+            );
+        }
+        let started = Instant::now();
         let end = started + warm_up + duration;
         let stage = Arc::new(Stage { performer, tally: Tally::between(started + warm_up, end), end });
         let first_supply = Supply::new(self.workload, self.distribution(), dataset);
@@ -100,7 +108,9 @@ impl Job for Run {
             }
         };
         progress::show_during(drive, &stage.tally, Goal::Time { warm_up, duration }).await;
-        Ok(Report { verification: stage.performer.verification(), ..stage.tally.report() })
+        let report = stage.tally.report();
+        stage.performer.read_back().await?;
+        Ok(Report { verification: stage.performer.verification(), ..report })
     }
 
     fn config(&self) -> Config {
@@ -180,13 +190,14 @@ mod tests {
         for workload in Workload::value_variants() {
             let report = verified(*workload, Fault::Erratic).await;
             assert!(report.verdict().is_ok(), "{workload:?}: {report}");
-            assert_eq!(report.verification.unwrap().checked > 0, *workload != Workload::Put);
+            assert!(report.verification.unwrap().checked > 0);
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn verifying_catches_every_kind_of_wrong_read() {
         let faults = [
+            (Workload::Put, Fault::LosesWrites, "is stale"),
             (Workload::A, Fault::LosesWrites, "is stale"),
             (Workload::F, Fault::ReadsLag, "is stale"),
             (Workload::D, Fault::LosesWrites, "is missing, after an acknowledged write"),

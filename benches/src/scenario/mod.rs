@@ -43,12 +43,13 @@ impl Scenario {
                 Self::Failover(scenario) => scenario.measure().await,
             }
         };
-        let mut terminate = signal(SignalKind::terminate())?;
+        let (mut terminate, mut hang_up) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
         // Dropping the measurement ends its nodes and removes their folders.
         tokio::select! {
             findings = measure => findings,
             _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
             _ = terminate.recv() => Err(anyhow!("terminated")),
+            _ = hang_up.recv() => Err(anyhow!("the terminal has gone")),
         }
     }
 }

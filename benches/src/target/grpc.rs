@@ -28,7 +28,9 @@ pub fn channel(address: &str) -> Result<Channel> {
 /// A status shows its cause only in debugging form.
 pub fn explain(status: &tonic::Status) -> anyhow::Error {
     let root_cause = anyhow::Chain::new(status).skip(1).last().map(ToString::to_string);
-    anyhow!("{} ({:?})", root_cause.as_deref().unwrap_or(status.message()), status.code())
+    let message = Some(status.message()).filter(|message| !message.is_empty());
+    let cause = root_cause.as_deref().or(message).unwrap_or(status.code().description());
+    anyhow!("{cause} ({:?})", status.code())
 }
 
 pub fn timed_out(timeout: Duration) -> anyhow::Error {

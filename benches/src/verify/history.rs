@@ -51,6 +51,9 @@ impl Allowed {
 }
 
 impl History {
+    pub fn acknowledged_keys(&self) -> Vec<u64> {
+        self.keys.keys().copied().filter(|key| self.allowed(*key).has_acknowledged_write()).collect()
+    }
     /// To be called before the write is sent.
     pub fn begin(&mut self, key: u64) -> Write {
         self.last_sequence += 1;

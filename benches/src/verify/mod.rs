@@ -44,6 +44,10 @@ impl Verifier {
         self.history.lock().end(write, acknowledged);
     }
 
+    pub fn acknowledged_keys(&self) -> Vec<u64> {
+        self.history.lock().acknowledged_keys()
+    }
+
     pub fn begin_read(&self, key: u64) -> Allowed {
         self.history.lock().allowed(key)
     }

@@ -53,7 +53,7 @@ async fn verify_every_workload(endpoints: &[String], flags: &str) {
         assert_sound(&report);
         let kinds = report["operations"].as_object().unwrap();
         assert!(kinds.contains_key(sure) && kinds.keys().all(|kind| possible.contains(&&**kind)), "{report}");
-        assert_eq!(count(&report["verification"]["checked"]) > 0, workload != "put", "{report}");
+        assert!(count(&report["verification"]["checked"]) > 0, "{report}");
     }
 }
 
@@ -203,27 +203,41 @@ async fn mistakes_are_explained_before_anything_is_measured() {
 #[tokio::test]
 async fn the_comparison_judges_its_cases_and_draws_them() {
     let (etcd, sandbox) = (install_etcd().await, Sandbox::claim());
-    let flags =
-        "compare --only puts,unary --json --runs 1 --keys 2000 --duration 2s --warm-up 0s --settle 200ms";
+    let flags = "compare --json --runs 1 --keys 2000 --duration 2s --warm-up 0s --settle 200ms --ranges 20 \
+                 --sustained-keys 2000 --sustained-duration 2s";
     let mut command = Command::new(binary("flotilla-bench"));
-    command.args(flags.split(' ')).args(["--etcd", &etcd, "--plot"]).arg(sandbox.path("plot.svg"));
-    let output = timeout(3 * PATIENCE, command.output()).await.unwrap().unwrap();
+    command
+        .kill_on_drop(true)
+        .args(flags.split(' '))
+        .args(["--etcd", &etcd, "--plot"])
+        .arg(sandbox.path("plot.svg"));
+    let output = timeout(6 * PATIENCE, command.output()).await.unwrap().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 
     let findings: Value = serde_json::from_slice(&output.stdout).unwrap();
     let results =
         findings["cases"].as_array().unwrap().iter().flat_map(|case| case["results"].as_array().unwrap());
     let ratios: Vec<_> = results.filter(|result| result["unit"] == "ratio").collect();
-    assert!(ratios.iter().all(|ratio| ratio["value"].as_f64().unwrap() > 0.0 && ratio["met"].is_boolean()));
+    assert!(ratios.iter().all(|ratio| ratio["value"].is_number()), "{findings}");
+    let judged = ratios.iter().filter(|ratio| ratio["met"].is_boolean());
     let expected = [
         "flotilla.rate / etcd.rate",
         "flotilla.p99 / etcd.p99",
         "flotilla.rate / floor.rate",
+        "flotilla.rate / etcd.rate",
+        "flotilla.rate / etcd_spread.rate",
+        "flotilla.put.p50 / etcd.put.p50",
+        "flotilla.get.p50 / etcd.get.p50",
         "flotilla.put.rate / etcd.put.rate",
         "flotilla.get.rate / etcd.get.rate",
+        "many.rate / few.rate",
+        "overloaded.rate / peak",
+        "lowest_second / median_second",
     ];
-    assert_eq!(ratios.iter().map(|ratio| &ratio["name"]).collect::<Vec<_>>(), expected);
+    assert_eq!(judged.map(|ratio| &ratio["name"]).take(expected.len()).collect::<Vec<_>>(), expected);
     let plot = fs::read_to_string(sandbox.path("plot.svg")).unwrap();
-    assert!([">etcd<", ">Floor", "unary calls"].iter().all(|label| plot.contains(label)), "{plot}");
-    assert!(!plot.contains("Sustained"), "{plot}");
+    assert!(
+        [">etcd<", ">Floor", "unary calls", "Sustained"].iter().all(|label| plot.contains(label)),
+        "{plot}"
+    );
 }

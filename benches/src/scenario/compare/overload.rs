@@ -14,7 +14,8 @@ const MANY_CLIENTS: u32 = 4096;
 pub async fn measure(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
     case.note(format!(
         "A run's peak is the better of {CLIENTS} and {MANY_CLIENTS} clients putting in a closed loop. Twice \
-         that is then offered in an open loop, where what does not go through counts as failed."
+         that is then offered in an open loop, which fills the nodes' queues. The generator drops what \
+         falls due beyond its bound on requests in flight, and that counts as failed."
     ));
     stores.keep_only(&[Flotilla])?;
     stores.start(&[Flotilla], case).await?;
@@ -31,7 +32,13 @@ pub async fn measure(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
         let run = Run { rate: Some(offered as u32), ..flags.closed_loop(Workload::Put, CLIENTS) };
         let report = stores.measure(Flotilla, run, "overloaded", case).await?;
         case.record("overloaded.not_started", Unit::Count, report.not_started as f64);
+        case.record(
+            "overloaded.started_and_failed",
+            Unit::Count,
+            (report.totals.errors - report.not_started) as f64,
+        );
     }
     case.compare("overloaded.rate", "peak", Some(Target::AtLeast(0.9)));
+    case.judge_never("overloaded.started_and_failed");
     Ok(())
 }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::CLIENTS;
-use super::stores::Subject::{Etcd, Floor, Flotilla, ManyRanges, Unary};
-use super::stores::{Stores, Subject};
+use super::stores::Subject::{BulkFloor, Etcd, EtcdSpread, Floor, Flotilla, ManyRanges, Unary};
+use super::stores::{BULK_PUTS, Stores, Subject};
 use crate::command::Run;
 use crate::scenario::findings::Case;
 use crate::scenario::findings::Target::{AtLeast, AtMost};
@@ -14,21 +14,29 @@ const PUT_AND_GET: [(Workload, &str); 2] = [(Workload::Put, "put"), (Workload::G
 
 pub async fn puts(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
     case.note(format!(
-        "{CLIENTS} clients put. The floor is three bare RocksDBs that each take the puts in batches of {CLIENTS}."
+        "{CLIENTS} clients put. The floor is three bare RocksDBs that each take the puts in batches of {CLIENTS}, \
+         or for bulk_floor {BULK_PUTS}."
     ));
     let run = stores.flags.closed_loop(Workload::Put, CLIENTS);
-    take_turns(stores, run, [(Flotilla, "flotilla"), (Etcd, "etcd"), (Floor, "floor")], case).await?;
+    let rivals = [(Flotilla, "flotilla"), (Etcd, "etcd"), (Floor, "floor"), (BulkFloor, "bulk_floor")];
+    take_turns(stores, run, rivals, case).await?;
     case.compare("flotilla.rate", "etcd.rate", Some(AtLeast(5.0)));
     case.compare("flotilla.p99", "etcd.p99", Some(AtMost(1.0 / 3.0)));
     case.compare("flotilla.rate", "floor.rate", Some(AtLeast(0.5)));
+    case.compare("flotilla.rate", "bulk_floor.rate", None);
     stores.keep_only(&[Flotilla, Etcd])
 }
 
 pub async fn gets(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
-    case.note(format!("{CLIENTS} clients make linearizable gets."));
+    case.note(format!(
+        "{CLIENTS} clients make linearizable gets. For etcd_spread they go to all of etcd's members."
+    ));
     let run = stores.flags.closed_loop(Workload::Get, CLIENTS);
-    take_turns(stores, run, [(Flotilla, "flotilla"), (Etcd, "etcd")], case).await?;
-    case.compare("flotilla.rate", "etcd.rate", Some(AtLeast(6.0)));
+    take_turns(stores, run, [(Flotilla, "flotilla"), (Etcd, "etcd"), (EtcdSpread, "etcd_spread")], case)
+        .await?;
+    for rival in ["etcd.rate", "etcd_spread.rate"] {
+        case.compare("flotilla.rate", rival, Some(AtLeast(6.0)));
+    }
     Ok(())
 }
 
@@ -57,7 +65,8 @@ pub async fn unary(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
 
 pub async fn ranges(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
     case.note(format!("{CLIENTS} clients put to all the ranges of either of two Flotilla clusters."));
-    stores.keep_only(&[Flotilla])?;
+    // Both start afresh, so that neither has more to compact.
+    stores.keep_only(&[])?;
     let (run, rivals) =
         (stores.flags.closed_loop(Workload::Put, CLIENTS), [(Flotilla, "few"), (ManyRanges, "many")]);
     take_turns(stores, run, rivals, case).await?;
@@ -78,7 +87,7 @@ async fn take_turns<const N: usize>(
     for (subject, name) in stores.flags.common.alternate(rivals) {
         stores.measure(subject, run, name, case).await?;
     }
-    for (_, name) in rivals.iter().filter(|(subject, _)| *subject != Floor) {
+    for (_, name) in rivals.iter().filter(|(subject, _)| ![Floor, BulkFloor].contains(subject)) {
         case.judge_never(&format!("{name}.failed"));
     }
     Ok(())

@@ -15,8 +15,10 @@ use crate::command::{Load, Run};
 use crate::dataset::Dataset;
 use crate::report::Report;
 use crate::scenario::findings::Case;
-use crate::target::{Flotilla, Job, Unary};
+use crate::target::{Flotilla, Job, Members, Unary};
 
+/// About what a node gathers for RocksDB when no read waits for it.
+pub const BULK_PUTS: u32 = 4096;
 const QUIET_WINDOW: Duration = Duration::from_millis(500);
 /// What all the stores together may use when idle.
 const QUIET_CORES: f64 = 0.15;
@@ -33,12 +35,21 @@ pub enum Subject {
     ManyRanges,
     ManyKeys,
     Etcd,
+    /// The same cluster as `Etcd`, with requests to all its members.
+    EtcdSpread,
     Floor,
+    /// The same databases as `Floor`, with batches of [`BULK_PUTS`].
+    BulkFloor,
 }
 
 impl Subject {
     fn store(self) -> Self {
-        if self == Self::Unary { Self::Flotilla } else { self }
+        match self {
+            Self::Unary => Self::Flotilla,
+            Self::EtcdSpread => Self::Etcd,
+            Self::BulkFloor => Self::Floor,
+            _ => self,
+        }
     }
 }
 
@@ -60,10 +71,10 @@ impl<'a> Stores<'a> {
 
     /// Has these subjects' stores loaded and ready. Others keep running, idle.
     pub async fn start(&mut self, subjects: &[Subject], case: &mut Case) -> Result<()> {
-        for subject in subjects.iter().map(|subject| subject.store()) {
-            if !self.running.contains_key(&subject) {
+        for &subject in subjects {
+            if !self.running.contains_key(&subject.store()) {
                 let store = self.start_one(subject, case).await?;
-                self.running.insert(subject, store);
+                self.running.insert(subject.store(), store);
             }
             if subject == Subject::Etcd {
                 let version = EtcdCluster::version(&self.flags.etcd)?;
@@ -91,13 +102,13 @@ impl<'a> Stores<'a> {
             Subject::ManyKeys => {
                 self.start_flotilla(Dataset::new(flags.sustained_keys, VALUE_BYTES), RANGES, case).await
             }
-            Subject::Etcd => {
+            Subject::Etcd | Subject::EtcdSpread => {
                 case.progress(format!("loading {} keys into etcd", dataset.keys));
                 let cluster = EtcdCluster::start(&flags.etcd, &flags.common.site, NODES as usize).await?;
-                Load::new(dataset, 1).run(cluster.connect(PATIENT_TIMEOUT).await?).await?;
+                Load::new(dataset, 1).run(cluster.connect(Members::Leader, PATIENT_TIMEOUT).await?).await?;
                 Ok(Store::Etcd(cluster))
             }
-            Subject::Floor => {
+            Subject::Floor | Subject::BulkFloor => {
                 case.progress(format!("loading {} keys into bare RocksDBs", dataset.keys));
                 Ok(Store::Floor(Floor::loaded(&flags.common.site, dataset).await?))
             }
@@ -165,10 +176,12 @@ impl<'a> Stores<'a> {
             }
             Store::Etcd(cluster) => {
                 cluster.ensure_no_crash()?;
-                let target = cluster.connect(timeout).await?;
+                let members = if subject == Subject::EtcdSpread { Members::All } else { Members::Leader };
+                let target = cluster.connect(members, timeout).await?;
                 gauge::measure(run.run(target), run, async || gauge::of_etcd(cluster), name, case).await
             }
             Store::Floor(floor) => {
+                let run = if subject == Subject::BulkFloor { Run { clients: BULK_PUTS, ..run } } else { run };
                 gauge::measure(floor.put(run), run, async || gauge::of_floor(), name, case).await
             }
         }

@@ -12,14 +12,15 @@ use crate::scenario::fill;
 use crate::scenario::findings::{Case, Target, Unit};
 
 const NODES: u32 = 5;
-const LOG_ENTRIES: &str = "flotilla_log_entries";
+const PUT_BYTES: usize = KEY_BYTES + fill::SMALL_VALUE_BYTES;
+const COMPACTED: &str = "flotilla_log_entries_compacted_total";
 
 pub async fn measure(flags: &Snapshot, case: &mut Case) -> Result<()> {
     let (entries, stopped_at) = (flags.entries, flags.entries / 5);
     case.note(format!(
         "{NODES} replicas, {entries} puts of {} bytes, one follower killed after {stopped_at}, snapshot.rate 0. \
          The time is from starting its process until it leads the range and serves the last key.",
-        KEY_BYTES + fill::SMALL_VALUE_BYTES
+        PUT_BYTES
     ));
     let cluster = Cluster::start(&flags.common.site, NODES).await?;
     cluster.hold_placement().await?;
@@ -28,7 +29,7 @@ pub async fn measure(flags: &Snapshot, case: &mut Case) -> Result<()> {
     cluster.set("log.max_size", "1024GiB").await?;
     let (follower, others) = cluster.nodes.split_last().expect("there are nodes");
 
-    case.progress(format!("writing {entries} entries"));
+    case.progress(format!("making {entries} puts"));
     let (first_key, last_key) = (fill::key(0), fill::key(entries - 1));
     let (range, client) = (cluster.range_of(&first_key, &last_key).await?, cluster.patient_client().await?);
     fill::one_by_one(&client, 0..stopped_at).await?;
@@ -47,7 +48,7 @@ pub async fn measure(flags: &Snapshot, case: &mut Case) -> Result<()> {
             cluster.until_serving(node, range, &last_key).await?;
         }
         if by_snapshot {
-            shorten_logs(&cluster, entries / 10).await?;
+            shorten_logs(&cluster, entries * PUT_BYTES as u64 / 10).await?;
         }
         cluster.until_quiet().await?;
 
@@ -71,16 +72,15 @@ pub async fn measure(flags: &Snapshot, case: &mut Case) -> Result<()> {
     cluster.close()
 }
 
-async fn shorten_logs(cluster: &Cluster, max_entries: u64) -> Result<()> {
-    cluster.set("log.max_entries", max_entries).await?;
+/// Goes by size, since puts share entries. One cut takes a log all the way down.
+async fn shorten_logs(cluster: &Cluster, max_bytes: u64) -> Result<()> {
+    cluster.set("log.max_size", max_bytes.max(4 << 10)).await?;
     for node in cluster.running() {
-        // The gauge counts the short logs of the other ranges too.
-        let is_short = async || {
-            let entries = node.metrics().await?.sum(LOG_ENTRIES)?;
-            ensure!(entries <= 2.0 * max_entries as f64, "node {} has {entries} entries", node.id);
+        let is_cut = async || {
+            ensure!(node.metrics().await?.sum(COMPACTED)? > 0.0, "node {} has cut nothing", node.id);
             Ok(())
         };
-        cluster.until("the logs are compacted", is_short).await?;
+        cluster.until("the logs are compacted", is_cut).await?;
     }
     Ok(())
 }

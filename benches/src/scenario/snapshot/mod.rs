@@ -55,7 +55,7 @@ pub struct Snapshot {
     #[arg(long, value_name = "SIZE", default_value = "2560MiB", value_parser = parse_bytes)]
     large_range: u64,
 
-    /// catch-up: log entries, of which the follower has the first fifth
+    /// catch-up: puts, of which the follower has the first fifth
     #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = many_writes())]
     entries: u64,
 
