@@ -19,6 +19,7 @@ use crate::{Error, MemoryBudget, PatchSink, Result};
 /// Key prefixes in the state family.
 const NODE_RECORD: u8 = b'n';
 const RANGE_STATE: u8 = b'r';
+const SMALL_VALUE_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -29,7 +30,7 @@ pub enum Direction {
 /// How far a read may go for its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
-    /// Memtables and the block cache, so that the read never waits.
+    /// Small values in the memtables and the block cache, so that the read takes only microseconds.
     Memory,
     Disk,
 }
@@ -113,6 +114,7 @@ impl Data {
             Tier::Disk => self.get(key).map(Lookup::Known),
             Tier::Memory => match self.db.get_pinned_opt(key, &self.memory_only) {
                 Err(error) if error.kind() == ErrorKind::Incomplete => Ok(Lookup::NeedsDisk),
+                Ok(Some(value)) if value.len() > SMALL_VALUE_BYTES => Ok(Lookup::NeedsDisk),
                 found => Ok(Lookup::Known(found?.map(|value| value.to_vec()))),
             },
         }

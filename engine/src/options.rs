@@ -36,6 +36,8 @@ pub(crate) fn database() -> Options {
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_atomic_flush(true);
+    // Or a read could be the one to free a flushed memtable, and to delete files.
+    options.set_avoid_unnecessary_blocking_io(true);
     // One thread does nearly all the writing.
     options.set_allow_concurrent_memtable_write(false);
     options.set_max_background_jobs(
@@ -52,7 +54,8 @@ pub(crate) fn database() -> Options {
 pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDescriptor; 2] {
     let mut data = data_files();
     let mut table = table_format();
-    table.set_block_cache(&Cache::new_hyper_clock_cache(memory.block_cache(), 0));
+    let cache = Cache::new_hyper_clock_cache(memory.block_cache(), 0);
+    table.set_block_cache(&cache);
     // Otherwise memory would grow with the data.
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);
@@ -75,7 +78,9 @@ pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDe
     data.set_target_file_size_base(FILE_BYTES);
     data.set_compaction_filter("expired raw values", drop_expired);
 
-    let mut state = Options::default();
+    let (mut state, mut table) = (Options::default(), BlockBasedOptions::default());
+    table.set_block_cache(&cache);
+    state.set_block_based_table_factory(&table);
     state.set_write_buffer_size(memtable / 2);
     state.set_max_write_buffer_number(4);
     state.set_compression_type(DBCompressionType::Lz4);

@@ -177,4 +177,10 @@ fn a_read_from_memory_never_takes_an_older_value_or_none_for_one_on_disk() {
     drop(engine);
     let engine = Engine::open(dir.path()).unwrap();
     assert_eq!(engine.data.get_within(Tier::Memory, &key).unwrap(), Lookup::NeedsDisk);
+    engine.write_data(&put("x".repeat(1 << 20).leak())).unwrap();
+    assert_eq!(
+        engine.data.get_within(Tier::Memory, &key).unwrap(),
+        Lookup::NeedsDisk,
+        "too large to copy at once"
+    );
 }

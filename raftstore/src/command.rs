@@ -59,7 +59,7 @@ impl Command {
         payload.into()
     }
 
-    pub(crate) fn is_admin(&self) -> bool {
+    pub fn is_admin(&self) -> bool {
         !matches!(self.kind, Kind::Write(_))
     }
 

@@ -117,6 +117,10 @@ impl Proposal {
         }
     }
 
+    pub fn is_admin(&self) -> bool {
+        self.admin.is_some()
+    }
+
     /// For a write that depends on a read: it is refused unless the read's permit still holds.
     pub fn after_read(self, permit: &Permit) -> Self {
         Self { permit: Some(permit.clone()), ..self }

@@ -43,7 +43,7 @@ pub(crate) struct Node {
     pub moves: Moves,
     pub pulse: Arc<Pulse>,
     pub metrics: Arc<Metrics>,
-    /// Held by the system range's leader from reading a record until its replacement is applied.
+    /// Held by the system range's leader from reading a record until its replacement is answered.
     pub system_lock: tokio::sync::Mutex<()>,
     /// Compactions that operators ask for take turns.
     compactions: Arc<tokio::sync::Mutex<()>>,

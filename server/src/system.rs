@@ -97,7 +97,8 @@ fn put(name: &[u8], value: &impl Message) -> Mutation {
 }
 
 fn get<M: Message + Default>(node: &Node, name: &[u8]) -> Result<M, Status> {
-    let stored = node.engine.data.get(&Table::System.stored_key(name)).map_err(Failure::from)?;
+    let key = Table::System.stored_key(name);
+    let stored = tokio::task::block_in_place(|| node.engine.data.get(&key)).map_err(Failure::from)?;
     let decoded = stored.and_then(|bytes| M::decode(&*bytes).ok());
     decoded.ok_or_else(|| {
         Status::unavailable(format!(

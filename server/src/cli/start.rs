@@ -66,7 +66,7 @@ impl Start {
             zone: self.zone.unwrap_or_default(),
             memory: self.memory.unwrap_or_else(|| MemoryBudget::for_this_machine(1)),
         };
-        // A task, so that the limit also holds for a node that is too stuck to poll its future.
+        // A task, so that the limit also holds while the node's own future is blocked, as in recovery.
         let requested = tokio::spawn(async move {
             requested.await;
             thread::spawn(abort_if_still_running);

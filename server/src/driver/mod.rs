@@ -11,6 +11,7 @@ mod handle;
 mod pulse;
 mod workers;
 
+use std::ops::ControlFlow;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -35,7 +36,7 @@ use crate::cluster::Cluster;
 use crate::metrics::Metrics;
 use crate::peers::{Peers, Transfers};
 
-/// Keeps a round short enough that ticks stay on time.
+/// A flood of events must not keep rounds from ending.
 const MAX_EVENTS_PER_ROUND: usize = 4096;
 
 /// RocksDB takes a batch of this size at a fraction of the cost of its parts, and still soon enough
@@ -150,11 +151,10 @@ impl Driver {
             }
             let arrived_by = now();
             for event in events.drain(..) {
-                if matches!(event, Event::Stop) {
+                if self.take_in(event, arrived_by).is_break() {
                     self.workers.write(None, self.put_off);
                     return tokio::task::block_in_place(|| self.workers.finish_writes());
                 }
-                self.take_in(event, arrived_by);
             }
             has_ticked = Instant::now() >= next_tick;
             if has_ticked {
@@ -165,7 +165,7 @@ impl Driver {
         }
     }
 
-    fn take_in(&mut self, event: Event, now: Time) {
+    fn take_in(&mut self, event: Event, now: Time) -> ControlFlow<()> {
         match event {
             Event::Input(input) => self.store.handle(*input, now),
             Event::Proposals(proposals) => self.gathering.add_proposals(proposals),
@@ -182,8 +182,9 @@ impl Driver {
                 write.then_acknowledge.into_iter().for_each(|reply| reply(Ok(())));
                 self.store.handle(Input::Done(Completion::DataWritten(write.round)), now);
             }
-            Event::Stop => {}
+            Event::Stop => return ControlFlow::Break(()),
         }
+        ControlFlow::Continue(())
     }
 
     fn end_round(&mut self, has_ticked: bool) {

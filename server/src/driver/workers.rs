@@ -36,7 +36,6 @@ pub(super) struct Workers {
 struct Worker {
     engine: Arc<Engine>,
     folders: Folders,
-
     metrics: Arc<Metrics>,
     store: StoreHandle,
     pulse: Arc<Pulse>,
@@ -48,7 +47,6 @@ impl Workers {
         let worker = Worker {
             engine: surroundings.engine.clone(),
             folders: surroundings.folders.clone(),
-
             metrics: surroundings.metrics.clone(),
             store: store.clone(),
             pulse: surroundings.pulse.clone(),

@@ -25,11 +25,12 @@ pub(crate) struct Guards {
     admitted_bytes: usize,
     bulk_reads: Arc<Semaphore>,
     disk_reads: Arc<Semaphore>,
-    /// Plain writes share a key's latch. A conditional one has it alone, from its read until it is applied.
+    /// Plain writes share a key's latch. A conditional one has it alone, from its read until it is answered.
     latches: Box<[Arc<RwLock<()>>]>,
 }
 
 /// A share of the memory for requests, which is given back when this is dropped.
+#[derive(Default)]
 pub(crate) struct Admitted(Option<OwnedSemaphorePermit>);
 
 impl Admitted {

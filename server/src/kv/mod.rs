@@ -120,7 +120,11 @@ impl Node {
         proposal: impl FnOnce(Reply<Result<(), WriteError>>) -> Proposal,
     ) -> Result<(), Failure> {
         let (reply, outcome) = tokio::sync::oneshot::channel();
-        self.store.propose(vec![proposal(Box::new(move |outcome| drop(reply.send(outcome))))]);
+        match proposal(Box::new(move |outcome| drop(reply.send(outcome)))) {
+            // A frozen range must not wait on the pace of clients' writes.
+            proposal if proposal.is_admin() => self.store.submit(Input::Propose(proposal)),
+            proposal => self.store.propose(vec![proposal]),
+        }
         match outcome.await.ok() {
             Some(Ok(())) => Ok(()),
             Some(Err(WriteError::NotDone(refusal))) => Err(refusal.into()),

@@ -64,6 +64,7 @@ impl Node {
         };
         attempt().unwrap_or(Attempt::Declined)
     }
+
     pub async fn raw_get(&self, route: Route, key: &[u8]) -> Result<Option<Found>, Failure> {
         let key = stored_raw_key(key)?;
         self.through_election(|| self.get_under_permit(route, &key)).await.map(|(found, _)| found)

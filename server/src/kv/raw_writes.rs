@@ -1,7 +1,7 @@
 //! Writes to the `raw` table. Conditions and expiry times are worked out here, on the leader, and the
 //! log carries only the resulting mutations.
 //!
-//! These futures must be run to their end: a latch has to be held until its write is applied.
+//! These futures must be run to their end: a latch has to be held until its write is answered.
 
 use std::time::{Duration, SystemTime};
 
@@ -98,10 +98,6 @@ impl Node {
         if span.is_empty() {
             return Ok(());
         }
-        let range = self.standing(route.range)?.descriptor;
-        if range.bounds_version == route.bounds_version && span.end > range.span.end {
-            return Err(Failure::OutsideRange { stored_key: span.end, range });
-        }
         let mutation = Mutation { key: span.start, action: Some(Action::DeleteUntil(span.end)) };
         self.write(route, vec![mutation], self.guards.all_slots()).await
     }
@@ -145,6 +141,11 @@ impl Node {
                 return Err(Refusal::NotLeader(standing.leader).into());
             }
             route.check(&standing.descriptor, mutations.iter().map(|mutation| &mutation.key))?;
+            if let [Mutation { action: Some(Action::DeleteUntil(end)), .. }] = &mutations[..]
+                && *end > standing.descriptor.span.end
+            {
+                return Err(Failure::OutsideRange { stored_key: end.clone(), range: standing.descriptor });
+            }
             fastrand::choice(&mutations).inspect(|mutation| self.load.note(route.range, &mutation.key));
             let command = Command::write(route.bounds_version, mutations.clone())?;
             let _latches = self.guards.latch_shared(&slots).await;

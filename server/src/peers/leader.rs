@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use flotilla_proto::peer::LeadRequest;
 use flotilla_proto::peer::lead_request::Action;
-use flotilla_proto::{Descriptor, NodeId, RangeId};
+use flotilla_proto::{Descriptor, Malformed, NodeId, RangeId};
 use flotilla_raftstore::{Command, Input, Proposal};
 use tonic::{Code, Status};
 
@@ -108,6 +108,9 @@ pub(super) async fn lead(
         }
         Some(Action::Propose(command)) => {
             let command = Command::from_wire(command)?;
+            if !command.is_admin() {
+                return Err(Malformed("a peer proposes a plain write").into());
+            }
             node.propose(|reply| Proposal::new(range, command, reply)).await?;
         }
         Some(Action::TransferToNode(to)) => {

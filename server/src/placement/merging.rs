@@ -204,7 +204,8 @@ pub(crate) async fn confirm_freeze(node: &Node, right: Neighbour) -> Result<Arc<
     let is_ready = || {
         let frozen = node.standing(RangeId(right.range)).ok()?.descriptor;
         let Some(Merge::Frozen { into, into_version }) = frozen.merge else { return None };
-        let written = node.engine.data.view().range_state(frozen.id).ok()??.descriptor;
+        let written =
+            tokio::task::block_in_place(|| node.engine.data.view().range_state(frozen.id)).ok()??.descriptor;
         let left_is_here = node.standing(into).ok()?.descriptor.bounds_version == into_version;
         (frozen.bounds_version - 1 == right.bounds_version && written == frozen && left_is_here)
             .then_some(frozen)

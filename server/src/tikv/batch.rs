@@ -41,7 +41,7 @@ struct Session {
 /// A request's id, and its share of the node's memory.
 struct Ticket {
     id: u64,
-    _admitted: Admitted,
+    admitted: Admitted,
 }
 
 impl Ticket {
@@ -92,7 +92,7 @@ impl Session {
                 let tickets = ids
                     .iter()
                     .zip(costs)
-                    .map(|(id, cost)| Ticket { id: *id, _admitted: admitted.split(cost) });
+                    .map(|(id, cost)| Ticket { id: *id, admitted: admitted.split(cost) });
                 self.start_chunk(tickets.zip(&mut requests));
                 if ids.len() == CHUNK_REQUESTS {
                     tokio::task::yield_now().await;
@@ -176,7 +176,7 @@ impl Session {
         }))
     }
 
-    fn spawn<R: RawRequest>(self: &Arc<Self>, ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
+    fn spawn<R: RawRequest>(self: &Arc<Self>, mut ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
         let session = self.clone();
         tokio::spawn(async move {
             let Self { port, node, replies, large_replies } = &*session;
@@ -186,8 +186,9 @@ impl Session {
             if let Some(request) = again.filter(|_| size > SMALL_REPLY_BYTES) {
                 share = large_replies.clone().try_acquire_many_owned(size as u32).ok();
                 if share.is_none() {
-                    // A read can be repeated, so it need not hold its result while the client catches up.
+                    // A read can be repeated, so it need hold nothing of the node's while the client catches up.
                     drop(reply);
+                    ticket.admitted = Admitted::default();
                     share = large_replies.clone().acquire_many_owned(size as u32).await.ok();
                     reply = wrap(port.answer(node, request).await);
                 }

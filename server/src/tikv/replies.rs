@@ -4,6 +4,7 @@
 //! 1. A request takes a place before it starts, and gives it back when its reply leaves. That bounds
 //!    the queue.
 //! 2. Every request that starts adds exactly one reply.
+//! 3. Once the client has gone, no reply is kept. Others may be waiting for its share.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -56,7 +57,11 @@ impl Replies {
 
     /// `share` is the memory that the reply holds until it leaves.
     pub fn push(&self, id: u64, reply: Option<Reply>, share: Option<OwnedSemaphorePermit>) {
-        self.change(|queue| queue.finished.push_back(Finished { id, reply, _share: share }));
+        self.change(|queue| {
+            if !self.places.is_closed() {
+                queue.finished.push_back(Finished { id, reply, _share: share });
+            }
+        });
     }
 
     /// Ends the stream after the last reply. No request may start from now on.
@@ -103,5 +108,35 @@ impl Reader {
 impl Drop for Reader {
     fn drop(&mut self) {
         self.0.places.close();
+        self.0.queue.lock().finished.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::{FutureExt, StreamExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_leaves_frees_what_its_replies_hold() {
+        let ((replies, messages), budget) = (Replies::open(), Arc::new(Semaphore::new(2)));
+        replies.push(1, None, budget.clone().try_acquire_owned().ok());
+        drop(messages);
+        replies.push(2, None, budget.clone().try_acquire_owned().ok());
+        assert_eq!(budget.available_permits(), 2);
+        assert!(replies.reserve(1).await.is_none());
+    }
+
+    #[tokio::test]
+    async fn a_stream_ends_only_after_its_last_reply() {
+        let (replies, mut messages) = Replies::open();
+        replies.reserve(1).await.unwrap().forget();
+        let mut ending = std::pin::pin!(replies.end(Err(Status::unavailable("stopping"))));
+        assert!(ending.as_mut().now_or_never().is_none());
+        replies.push(7, None, None);
+        assert_eq!(messages.next().await.unwrap().unwrap().request_ids, [7]);
+        ending.await;
+        assert_eq!(messages.next().await.unwrap().unwrap_err().message(), "stopping");
     }
 }

@@ -26,7 +26,7 @@ impl Port {
         if !R::WRITES {
             return Ok(Response::new(self.answer(node, request).await));
         }
-        // The call is dropped if its client leaves, and a write must keep its latches until it is applied.
+        // The call is dropped if its client leaves, and a write must keep its latches until it is answered.
         let (port, node) = (self.clone(), node.clone());
         let write = tokio::spawn(async move {
             let _admitted = admitted;
