@@ -33,11 +33,6 @@ impl<T: Target> Performer<T> {
         self.verifier.as_ref().map(Verifier::report)
     }
 
-    /// The size of the first key's value, if it can be read.
-    pub async fn loaded_value_size(&self) -> Option<usize> {
-        Some(self.target.get(Generator::new(self.dataset).key(0)).await.ok()??.len())
-    }
-
     /// With a verifier, reads every key that was written, since a lost write shows only when it is read.
     pub async fn read_back(&self) -> Result<()> {
         let Some(verifier) = &self.verifier else { return Ok(()) };

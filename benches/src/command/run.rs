@@ -7,7 +7,7 @@ use anyhow::Result;
 use tokio::time::Instant;
 
 use super::{MAX_CLIENTS, parse_period, parse_period_or_zero};
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, Generator};
 use crate::pacing::{Schedule, Stage, closed_loop, open_loop};
 use crate::performer::Performer;
 use crate::progress::{self, Goal};
@@ -88,14 +88,7 @@ impl Run {
 impl Job for Run {
     async fn run(&self, target: impl Target) -> Result<Report> {
         let Self { dataset, warm_up, duration, .. } = *self;
-        let performer = Performer::new(target, dataset, self.verify)?;
-        if let Some(size) = performer.loaded_value_size().await.filter(|size| *size != dataset.value_size) {
-            eprintln!(
-                "warning: the first key holds {size} bytes, and --value-size is {}; give the one that was loaded",
-                dataset.value_size
-            );
-        }
-        let started = Instant::now();
+        let (performer, started) = (Performer::new(target, dataset, self.verify)?, Instant::now());
         let end = started + warm_up + duration;
         let stage = Arc::new(Stage { performer, tally: Tally::between(started + warm_up, end), end });
         let first_supply = Supply::new(self.workload, self.distribution(), dataset);
@@ -111,6 +104,19 @@ impl Job for Run {
         let report = stage.tally.report();
         stage.performer.read_back().await?;
         Ok(Report { verification: stage.performer.verification(), ..report })
+    }
+
+    async fn check_and_run(&self, target: impl Target) -> Result<Report> {
+        let (first, given) = (target.get(Generator::new(self.dataset).key(0)).await, self.dataset.value_size);
+        if let Ok(Some(value)) = first
+            && value.len() != given
+        {
+            eprintln!(
+                "warning: --value-size is {given}, but the first key was loaded with {} bytes",
+                value.len()
+            );
+        }
+        self.run(target).await
     }
 
     fn config(&self) -> Config {

@@ -37,6 +37,10 @@ pub trait Target: Clone + Send + Sync + 'static {
 /// Work that runs on any target. It is compiled for each, so an operation costs no boxed future.
 pub trait Job {
     async fn run(&self, target: impl Target) -> Result<Report>;
+    /// For a store that the user has loaded, perhaps with other flags.
+    async fn check_and_run(&self, target: impl Target) -> Result<Report> {
+        self.run(target).await
+    }
     /// Leaves out what concerns the target.
     fn config(&self) -> Config;
 }
@@ -85,12 +89,15 @@ impl TargetArgs {
         );
         let (name, report) = match target {
             Kind::Flotilla if *unary => {
-                ("flotilla", job.run(Unary::connect(endpoints, *timeout).await?).await?)
+                ("flotilla", job.check_and_run(Unary::connect(endpoints, *timeout).await?).await?)
             }
-            Kind::Flotilla => ("flotilla", job.run(Flotilla::connect(endpoints, *timeout).await?).await?),
-            Kind::Etcd => {
-                ("etcd", job.run(Etcd::connect(endpoints, self.etcd_members, *timeout).await?).await?)
+            Kind::Flotilla => {
+                ("flotilla", job.check_and_run(Flotilla::connect(endpoints, *timeout).await?).await?)
             }
+            Kind::Etcd => (
+                "etcd",
+                job.check_and_run(Etcd::connect(endpoints, self.etcd_members, *timeout).await?).await?,
+            ),
         };
         let config = Config {
             target: name,
