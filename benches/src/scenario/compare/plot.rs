@@ -8,10 +8,10 @@ const WIDTH: f64 = 760.0;
 /// A label, the case and figure that it shows, and a colour.
 type Source = (&'static str, &'static str, &'static str, Colour);
 
-const PUTS: [Source; 5] = [
+/// The many ranges are left out, as they are comparable only with the few of their own case.
+const PUTS: [Source; 4] = [
     ("Floor: bare RocksDBs", "puts", "floor.rate", Colour::Muted),
     ("Flotilla", "puts", "flotilla.rate", Colour::Main),
-    ("Flotilla, many ranges", "ranges", "many.rate", Colour::Main),
     ("Flotilla, unary calls", "unary", "flotilla.put.rate", Colour::Main),
     ("etcd", "puts", "etcd.rate", Colour::Second),
 ];

@@ -20,7 +20,7 @@ pub async fn measure(flags: &Snapshot, case: &mut Case) -> Result<()> {
     // A restart straight after another would have less to recover, so each follows fresh writes.
     let fresh = flags.writes / 10;
     case.note(format!(
-        "One node with the default log limits. A write is one put of a new {} byte pair, and one log entry. \
+        "One node with the default log limits. A write is one put of a new {} byte pair. \
          SIGKILL comes straight after {fresh} of them; the time is from process start to a read of the last.",
         KEY_BYTES + fill::SMALL_VALUE_BYTES
     ));
