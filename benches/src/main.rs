@@ -4,8 +4,10 @@
 //! `pacing`. The `performer` sends them to a `target` and may `verify` the replies, and a `tally` of
 //! them becomes the `report`.
 //!
-//! A `scenario` starts a `cluster` of its own, and judges what it measures against targets.
+//! A `scenario` starts a `cluster` of its own, and judges what it measures against targets. `chaos`
+//! starts one too, breaks it, and checks what its clients were told.
 
+mod chaos;
 mod chart;
 mod cluster;
 mod command;
@@ -31,6 +33,7 @@ use clap::Parser;
 use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::chaos::Chaos;
 use crate::command::Command;
 use crate::output::OutputFile;
 use crate::scenario::Scenario;
@@ -60,6 +63,8 @@ enum Task {
     Command(Command),
     #[command(flatten)]
     Scenario(Scenario),
+    /// Check that a cluster of its own stays linearizable through crashes, pauses and partitions
+    Chaos(Chaos),
 }
 
 fn main() -> ExitCode {
@@ -85,6 +90,11 @@ fn execute(cli: Cli) -> Result<()> {
             let findings = runtime.block_on(scenario.execute())?;
             print(&findings, cli.json)?;
             findings.verdict()
+        }
+        Task::Chaos(chaos) => {
+            let report = runtime.block_on(chaos.execute())?;
+            print(&report, cli.json)?;
+            report.ensure_passed()
         }
     }
 }
@@ -117,6 +127,7 @@ mod tests {
         assert!(parses("run --workload e --keys 9 --key-size 1KiB --rate 9 --warm-up 0s --unary --verify"));
         assert!(parses("run --workload a --keys 9 --distribution latest --target etcd --etcd-members all"));
         assert!(parses("compare --only puts,one-client --keys 5000 --duration 1s --etcd e --plot p.svg"));
+        assert!(parses("chaos --duration 30m --seed 7 --nodes 4 --faults kill-all,one-way --fault-every 2s"));
         assert!(parses("rebalance --only idle --idle-ranges 100 --settle 1s"));
         assert!(parses("failover --only kill,rolling --ranges 20 --dir here"));
         assert!(parses("snapshot --only build,catch-up --runs 1 --range-size 4MiB --json"));
@@ -128,6 +139,9 @@ mod tests {
     #[test]
     fn senseless_numbers_are_refused() {
         assert!(!parses("run --workload put --keys 0"));
+        for flags in ["--nodes 3", "--rate 0", "--duration 25h", "--fault-every 1ms", "--faults flood"] {
+            assert!(!parses(&format!("chaos {flags}")), "{flags}");
+        }
         for flags in [
             "--clients 0",
             "--duration 0s",

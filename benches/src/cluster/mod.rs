@@ -3,8 +3,10 @@
 mod etcd;
 mod image;
 pub mod metrics;
+mod network;
 mod node;
 mod ports;
+mod sockets;
 mod usage;
 mod waits;
 
@@ -18,6 +20,7 @@ use tempfile::TempDir;
 
 pub use self::etcd::EtcdCluster;
 pub use self::metrics::Metrics;
+pub use self::network::{Link, Network};
 pub use self::node::Node;
 use self::ports::Ports;
 pub use self::usage::{MachineTime, Usage};
@@ -62,14 +65,28 @@ pub struct Cluster {
     pub folder: TempDir,
     ports: Ports,
     program: PathBuf,
+    /// Without one, the nodes reach each other directly.
+    network: Option<Network>,
+    node_flags: &'static [&'static str],
     closed: bool,
 }
 
 impl Cluster {
     /// Starts `replicas` nodes, each with a replica of every range. The first is the founder.
     pub async fn start(site: &Site, replicas: u32) -> Result<Self> {
+        Self::start_with(site, replicas, None, &[]).await
+    }
+
+    /// Also gives every node `node_flags`, and makes it a member of `network` under its index in `nodes`.
+    pub async fn start_with(
+        site: &Site,
+        replicas: u32,
+        network: Option<Network>,
+        node_flags: &'static [&'static str],
+    ) -> Result<Self> {
         let (program, folder, ports) = (site.program()?, site.new_folder()?, Ports::claim()?);
-        let mut cluster = Self { nodes: Vec::new(), folder, ports, program, closed: false };
+        let mut cluster =
+            Self { nodes: Vec::new(), folder, ports, program, network, node_flags, closed: false };
         cluster.spawn_nodes(replicas)?;
         let founder = cluster.nodes[0].admin()?;
         cluster.until("the first node answers", async || Ok(founder.identify().await?)).await?;
@@ -91,8 +108,11 @@ impl Cluster {
         for _ in 0..count {
             let index = self.nodes.len();
             let dir = self.folder.path().join(format!("node-{index}"));
-            let node =
-                Node::new(self.program.clone(), dir, self.ports.of_node(index)?, self.ports.of_node(0)?);
+            let mut node = Node::new(self.program.clone(), dir, self.ports.of_node(index)?, self.node_flags);
+            if let Some(network) = &self.network {
+                node.advertised = network.add(node.address, node.pid.clone())?;
+            }
+            node.join = self.nodes.first().unwrap_or(&node).advertised;
             node.spawn()?;
             self.nodes.push(node);
         }
@@ -115,7 +135,7 @@ impl Cluster {
         Ok(())
     }
 
-    fn ensure_no_crash(&self) -> Result<()> {
+    pub fn ensure_no_crash(&self) -> Result<()> {
         self.nodes.iter().try_for_each(Node::ensure_no_crash)
     }
 

@@ -2,11 +2,14 @@
 
 use std::fs::{self, File};
 use std::net::SocketAddr;
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use flotilla_client::{Admin, NodeId};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
@@ -22,14 +25,41 @@ pub struct Node {
     pub address: SocketAddr,
     pub dir: PathBuf,
     program: PathBuf,
-    join: SocketAddr,
+    flags: &'static [&'static str],
+    /// Where the other nodes reach the main port.
+    pub(super) advertised: SocketAddr,
+    pub(super) join: SocketAddr,
+    /// Zero while there is no process.
+    pub(super) pid: Arc<AtomicU32>,
+    /// The process has been told to end, so its exit is no crash.
+    is_stopping: AtomicBool,
     /// Present while the node is meant to run.
     process: Mutex<Option<Child>>,
 }
 
 impl Node {
-    pub(super) fn new(program: PathBuf, dir: PathBuf, address: SocketAddr, join: SocketAddr) -> Self {
-        Self { id: NodeId(0), address, dir, program, join, process: Mutex::new(None) }
+    pub(super) fn new(
+        program: PathBuf,
+        dir: PathBuf,
+        address: SocketAddr,
+        flags: &'static [&'static str],
+    ) -> Self {
+        Self {
+            id: NodeId(0),
+            address,
+            dir,
+            program,
+            flags,
+            advertised: address,
+            join: address,
+            pid: Arc::default(),
+            is_stopping: AtomicBool::new(false),
+            process: Mutex::new(None),
+        }
+    }
+
+    pub fn raw_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.address.port() + 1)
     }
 
     /// Starts the process, and does not wait for it to be ready.
@@ -40,11 +70,16 @@ impl Node {
             .args(["start", "--stop-with-stdin", "--dir"])
             .arg(&self.dir)
             .args(["--listen", &self.address.to_string(), "--join", &self.join.to_string()])
+            .args(["--advertise", &self.advertised.to_string()])
+            .args(["--raw-advertise", &self.raw_address().to_string()])
+            .args(self.flags)
             .stdin(Stdio::piped())
             .stdout(log.try_clone()?)
             .stderr(log)
             .spawn()
             .with_context(|| format!("cannot run {}", self.program.display()))?;
+        self.pid.store(child.id(), SeqCst);
+        self.is_stopping.store(false, SeqCst);
         *self.process.lock() = Some(child);
         Ok(())
     }
@@ -54,8 +89,11 @@ impl Node {
     }
 
     pub(super) fn ensure_no_crash(&self) -> Result<()> {
+        if self.is_stopping.load(SeqCst) {
+            return Ok(());
+        }
         match self.process.lock().as_mut().map(Child::try_wait).transpose()?.flatten() {
-            Some(status) => bail!("node {} at {} ended by itself: {status}", self.id, self.address),
+            Some(status) => Err(self.crash(status)),
             None => Ok(()),
         }
     }
@@ -69,10 +107,30 @@ impl Node {
         self.stop_with(Signal::TERM).await
     }
 
+    /// Sends SIGSTOP. A paused node can still be killed, and is when it is dropped.
+    pub fn pause(&self) -> Result<()> {
+        self.send(Signal::STOP)
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        self.send(Signal::CONT)
+    }
+
+    fn send(&self, signal: Signal) -> Result<()> {
+        self.with_process(|child| match child.try_wait()? {
+            // Until it is reaped the process keeps its id, so the signal cannot reach another.
+            None => Ok(kill_process(Pid::from_child(child), signal)?),
+            Some(status) => Err(self.crash(status)),
+        })?
+    }
+
+    fn crash(&self, status: ExitStatus) -> anyhow::Error {
+        anyhow!("node {} at {} ended by itself: {status}", self.id, self.address)
+    }
+
     async fn stop_with(&self, signal: Signal) -> Result<()> {
-        // Until it is reaped the process keeps its id, so the signal cannot reach another.
-        self.ensure_no_crash()?;
-        kill_process(self.with_process(|child| Pid::from_child(child))?, signal)?;
+        self.send(signal)?;
+        self.is_stopping.store(true, SeqCst);
         let status = loop {
             match self.with_process(Child::try_wait)?? {
                 Some(status) => break status,
@@ -80,6 +138,10 @@ impl Node {
             }
         };
         *self.process.lock() = None;
+        self.pid.store(0, SeqCst);
+        if signal == Signal::KILL && status.signal() != Some(signal.as_raw()) {
+            return Err(self.crash(status));
+        }
         ensure!(
             signal == Signal::KILL || status.success(),
             "node {} did not stop cleanly: {status}",

@@ -241,3 +241,25 @@ async fn the_comparison_judges_its_cases_and_draws_them() {
         "{plot}"
     );
 }
+
+#[tokio::test]
+async fn a_short_chaos_run_meets_every_fault_and_passes() {
+    // The seed fixes the faults, and they wait for the clients, so a slow machine only takes longer.
+    let flags = "chaos --json --seed 1 --duration 10s --fault-every 1s --nodes 4 --rate 200";
+    let mut command = Command::new(binary("flotilla-bench"));
+    let output = timeout(10 * PATIENCE, command.args(flags.split(' ')).output()).await.unwrap().unwrap();
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{stdout}\n{stderr}");
+
+    let report: Value = serde_json::from_str(&stdout).unwrap();
+    assert_eq!(report["verdict"], "pass", "{report}");
+    for fault in ["kill", "kill_all", "pause", "partition", "one_way"] {
+        assert!(count(&report["faults"][fault]) > 0, "no {fault} in {report}");
+    }
+    for change in ["move", "split", "merge", "leader_transfer"] {
+        assert!(count(&report["changes"][change]["done"]) > 0, "no {change} in {report}");
+    }
+    assert!(count(&report["connections_held"]) > 0 && count(&report["keys"]["linearizable"]) > 0, "{report}");
+    let ledger_puts = report["operations"]["ledger_put"].as_object().unwrap().values().map(count);
+    assert_eq!(ledger_puts.sum::<u64>(), report["ledger"]["read_back"], "{report}");
+}
