@@ -50,8 +50,18 @@ pub fn rounded_size(bytes: u64) -> String {
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
+    // The parser can panic on a sum of 2^64 seconds, which these two limits keep out of reach.
+    const MOST_BYTES: usize = 200;
+    const MOST_DIGITS: usize = 10;
+    // So that whatever is accepted is written back within those limits.
+    const LONGEST: Duration = Duration::from_secs(1 << 58);
+    // It reads the digits on either side of a space as one number.
+    let unspaced = text.replace(char::is_whitespace, "");
+    let is_modest = text.len() <= MOST_BYTES
+        && unspaced.split(|c: char| !c.is_ascii_digit()).all(|number| number.len() <= MOST_DIGITS);
     // Lower case, because the parser would read "5M" as five months.
-    humantime::parse_duration(&text.trim().to_lowercase()).map_err(|_| UnitError::Duration(text.to_owned()))
+    let parsed = is_modest.then(|| humantime::parse_duration(&text.trim().to_lowercase()).ok()).flatten();
+    parsed.filter(|duration| *duration < LONGEST).ok_or_else(|| UnitError::Duration(text.to_owned()))
 }
 
 pub fn exact_duration(duration: Duration) -> String {
@@ -90,5 +100,14 @@ mod tests {
             assert_eq!(parse_duration(text), Ok(Duration::from_secs(90)), "{text}");
         }
         assert!(parse_duration("90").is_err());
+    }
+
+    #[test]
+    fn a_duration_too_long_to_count_is_refused() {
+        for text in
+            ["18446744073709551615s 1000000us", "1844674407 3709551615s 1000ms", &"9999999999y".repeat(60)]
+        {
+            assert_eq!(parse_duration(text), Err(UnitError::Duration(text.into())));
+        }
     }
 }

@@ -69,7 +69,7 @@ fn any_text_is_a_size_or_is_named_in_the_refusal() {
 #[test]
 fn an_exact_duration_comes_back() {
     for_all((size(), prop_oneof![Just(0), 0..1_000_000_000u32]), |(seconds, nanos)| {
-        let duration = Duration::new(seconds, nanos);
+        let duration = Duration::new(seconds >> 6, nanos);
         assert_eq!(parse_duration(&exact_duration(duration)), Ok(duration));
     });
 }
