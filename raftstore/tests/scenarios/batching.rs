@@ -41,6 +41,15 @@ fn with_no_lease_a_write_is_answered_before_it_is_applied_and_reads_wait_for_it(
     assert_eq!(sim.stored(N1, "key").as_deref(), Some("value"));
 }
 
+#[track_caller]
+fn assert_a_write_waits_for_the_held_data_writer(sim: &mut Sim) {
+    let write = sim.begin_put(N1, RANGE, "key", "value");
+    sim.run_for(seconds(1) / 2);
+    assert_eq!(write.peek(), None);
+    sim.node_mut(N1).holds.data_writes = false;
+    assert_eq!(sim.wait(write), Some(Ok(())));
+}
+
 #[test]
 fn a_write_is_answered_only_once_applied_under_a_lease_or_while_one_is_being_earned() {
     for has_lease in [true, false] {
@@ -54,11 +63,7 @@ fn a_write_is_answered_only_once_applied_under_a_lease_or_while_one_is_being_ear
         sim.begin_read(N1, RANGE);
         sim.run_for(seconds(1) / 20);
         assert_eq!(sim.lease_permit(N1, RANGE).is_some(), has_lease);
-        let write = sim.begin_put(N1, RANGE, "key", "value");
-        sim.run_for(seconds(1) / 2);
-        assert_eq!(write.peek(), None);
-        sim.node_mut(N1).holds.data_writes = false;
-        assert_eq!(sim.wait(write), Some(Ok(())));
+        assert_a_write_waits_for_the_held_data_writer(&mut sim);
     }
 }
 
@@ -68,11 +73,7 @@ fn early_answers_stop_while_the_data_writer_is_far_behind() {
     sim.node_mut(N1).holds.data_writes = true;
     let large = sim.begin_put(N1, RANGE, "large", &"x".repeat(8 << 20));
     assert_eq!(sim.wait(large), Some(Ok(())));
-    let write = sim.begin_put(N1, RANGE, "key", "value");
-    sim.run_for(seconds(1) / 2);
-    assert_eq!(write.peek(), None);
-    sim.node_mut(N1).holds.data_writes = false;
-    assert_eq!(sim.wait(write), Some(Ok(())));
+    assert_a_write_waits_for_the_held_data_writer(&mut sim);
 }
 
 #[test]

@@ -59,7 +59,7 @@ where
 }
 
 pub(crate) async fn current_descriptor(node: &Node, range: RangeId) -> Result<Arc<Descriptor>, Status> {
-    at_leader(node, range, |leader| ask_leader(node, leader, range, None)).await
+    Ok(current_state(node, range).await?.0)
 }
 
 /// Also returns an index by which a replica shows every write acknowledged before the call.
