@@ -5,6 +5,7 @@ mod ids;
 pub mod limits;
 pub mod memcomparable;
 mod span;
+pub mod txn_keys;
 pub mod units;
 
 pub use descriptor::{Descriptor, Member, Merge, RangeState};

@@ -17,6 +17,12 @@ pub fn encode(key: &[u8]) -> Vec<u8> {
     encoded
 }
 
+/// The length of the encoded key that `bytes` starts with.
+pub fn length(bytes: &[u8]) -> Option<usize> {
+    let last = bytes.chunks_exact(GROUP + 1).position(|group| group[GROUP] != u8::MAX)?;
+    Some((last + 1) * (GROUP + 1))
+}
+
 /// Returns `None` unless `encoded` is exactly one encoded key.
 pub fn decode(encoded: &[u8]) -> Option<Vec<u8>> {
     let mut key = Vec::with_capacity(encoded.len());
