@@ -1,7 +1,13 @@
 use std::error::Error;
 
-const SERVICES: [&str; 4] =
-    ["flotilla/admin.proto", "flotilla/peer.proto", "tikv/pdpb.proto", "tikv/tikvpb.proto"];
+const SERVICES: [&str; 6] = [
+    "flotilla/admin.proto",
+    "flotilla/peer.proto",
+    "tikv/etcdserverpb.proto",
+    "tikv/keyspacepb.proto",
+    "tikv/pdpb.proto",
+    "tikv/tikvpb.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=protos");

@@ -1,11 +1,13 @@
 //! What a node knows of the whole cluster: its ranges, its nodes and its settings. No I/O happens here.
 
 mod directory;
+mod keyspaces;
 mod planner;
 mod roster;
 mod settings;
 
 pub use directory::{Directory, RangeEntry, Report};
+pub use keyspaces::{KeyspaceError, create_keyspace, keyspace_id, keyspaces};
 pub use planner::{Action, Move, NodeState, NodeView, RangeView, View, Why, plan};
 pub use roster::{Registration, check_node, founding_record, is_address, register, set_membership};
 pub use settings::{SETTINGS, Setting, SettingError, Settings};

@@ -48,6 +48,12 @@ pub mod tikv {
     pub mod errorpb {
         tonic::include_proto!("errorpb");
     }
+    pub mod etcdserverpb {
+        tonic::include_proto!("etcdserverpb");
+    }
+    pub mod keyspacepb {
+        tonic::include_proto!("keyspacepb");
+    }
     pub mod kvrpcpb {
         tonic::include_proto!("kvrpcpb");
     }

@@ -15,6 +15,7 @@ mod placement;
 mod ports;
 mod system;
 mod tikv;
+mod timestamps;
 
 use std::sync::Arc;
 

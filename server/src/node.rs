@@ -21,6 +21,7 @@ use crate::metrics::Metrics;
 use crate::peers::{self, Peers, Transfers};
 use crate::placement::{self, LoadMeter, Moves};
 use crate::system;
+use crate::timestamps::Timestamps;
 
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
 /// Followers apply late on purpose. One that is further behind than this is compacted as it is.
@@ -41,6 +42,7 @@ pub(crate) struct Node {
     pub guards: Guards,
     pub load: LoadMeter,
     pub moves: Moves,
+    pub timestamps: Timestamps,
     pub pulse: Arc<Pulse>,
     pub metrics: Arc<Metrics>,
     /// Held by the system range's leader from reading a record until its replacement is answered.
@@ -85,6 +87,7 @@ impl Node {
             fatal: host.fatal.clone(),
         };
         let store = store.start(surroundings)?;
+        let (timestamps, start_timestamps) = Timestamps::new();
         let node = Arc::new(Self {
             id,
             engine,
@@ -96,12 +99,14 @@ impl Node {
             guards: Guards::new(memory.requests()),
             load: LoadMeter::default(),
             moves: Moves::default(),
+            timestamps,
             pulse,
             metrics: host.metrics.clone(),
             system_lock: tokio::sync::Mutex::default(),
             compactions: Arc::default(),
         });
         node.apply_settings();
+        start_timestamps(&node);
         let me = NodeRecord { id: id.0, ..host.me.clone() };
         tokio::spawn(peers::watch_all(node.clone(), me.address.clone()));
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));

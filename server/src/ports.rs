@@ -103,7 +103,7 @@ async fn serve(listener: TcpListener, routes: Routes) -> Result<()> {
 fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
     let port = Port { host: host.clone(), table };
     let (_, health) = tonic_health::server::health_reporter();
-    Routes::new(health).add_service(PdServer::new(port.clone())).add_service(
+    port.add_side_calls(Routes::new(health)).add_service(PdServer::new(port.clone())).add_service(
         TikvServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES).accept_compressed(Gzip),
     )
 }

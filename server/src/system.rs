@@ -1,4 +1,4 @@
-//! The system range, which holds the cluster record and the next range id.
+//! The system range, which holds the cluster record, the next range id and the ceiling of timestamps.
 
 use std::sync::Arc;
 
@@ -8,16 +8,18 @@ use flotilla_proto::peer::{SystemRequest, SystemResponse};
 use flotilla_proto::storage::mutation::Action;
 use flotilla_proto::storage::{ClusterRecord, Mutation};
 use flotilla_proto::{RangeId, Table};
-use flotilla_raftstore::{Command, Proposal, Refusal};
+use flotilla_raftstore::{Command, Permit, Proposal};
 use prost::Message;
 use tonic::Status;
 
-use crate::kv::Failure;
+use crate::cluster::ELECTION_HOLD;
+use crate::kv::{Failure, confirm};
 use crate::node::Node;
 use crate::peers::{Lane, at_leader};
 
 const CLUSTER: &[u8] = b"cluster";
 const NEXT_RANGE: &[u8] = b"next-range";
+const TIMESTAMP_CEILING: &[u8] = b"timestamp-ceiling";
 
 pub(crate) fn founding_data(record: &ClusterRecord, next_range: RangeId) -> Vec<Mutation> {
     vec![put(CLUSTER, record), put(NEXT_RANGE, &next_range.0)]
@@ -44,6 +46,11 @@ pub(crate) async fn call(node: &Arc<Node>, change: Option<Change>) -> Result<Sys
     Ok(reply)
 }
 
+/// Brings this node's cluster record up to date, if the system range answers in time.
+pub(crate) async fn refresh(node: &Arc<Node>) {
+    let _ = tokio::time::timeout(ELECTION_HOLD, call(node, None)).await;
+}
+
 /// Runs in a task of its own, so that a caller that leaves cannot release the lock before its write lands.
 pub(crate) async fn execute(node: Arc<Node>, change: Option<Change>) -> Result<SystemResponse, Status> {
     tokio::spawn(async move { read_and_change(&node, change).await }).await.map_err(|_| Failure::Stopping)?
@@ -53,9 +60,7 @@ async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemRe
     let _one_at_a_time = node.system_lock.lock().await;
     let permit = node.read_permit(RangeId::SYSTEM).await?;
     let (stored, next_range): (ClusterRecord, u64) = (get(node, CLUSTER)?, get(node, NEXT_RANGE)?);
-    if !permit.still_holds() {
-        return Err(Failure::from(Refusal::NotLeader(None)).into());
-    }
+    confirm(&permit)?;
 
     let (mut record, mut mutations) = (stored.clone(), Vec::new());
     let invalid = |error: &dyn std::error::Error| Status::invalid_argument(error.to_string());
@@ -79,17 +84,39 @@ async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemRe
                 .map_err(|error| invalid(&error))?
         }
         Some(Change::FinishForming(_)) => record.forming = false,
+        Some(Change::RaiseSafePoint(wanted)) => record.safe_point = record.safe_point.max(wanted),
+        Some(Change::CreateKeyspace(name)) => {
+            flotilla_placement::create_keyspace(&mut record, name).map_err(|error| invalid(&error))?
+        }
     }
     if record != stored {
         record.revision += 1;
         mutations.push(put(CLUSTER, &record));
     }
     if !mutations.is_empty() {
-        let command = Command::write(permit.descriptor().bounds_version, mutations)?;
-        node.propose(|reply| Proposal::new(RangeId::SYSTEM, command, reply).after_read(&permit)).await?;
+        write(node, mutations, &permit).await?;
     }
     node.cluster.adopt(record.clone());
     Ok(SystemResponse { cluster: Some(record), first_range_id: next_range })
+}
+
+/// In milliseconds, and zero until the first timestamp. Only on the system range's leader.
+pub(crate) async fn timestamp_ceiling(node: &Node) -> Result<(u64, Permit), Status> {
+    let permit = node.read_permit(RangeId::SYSTEM).await?;
+    let (engine, key) = (node.engine.clone(), Table::System.stored_key(TIMESTAMP_CEILING));
+    let stored = node.guards.on_disk_thread(move || engine.data.get(&key)).await?.map_err(Failure::from)?;
+    confirm(&permit)?;
+    let ceiling = u64::decode(&*stored.unwrap_or_default()).map_err(|_| unreadable(TIMESTAMP_CEILING))?;
+    Ok((ceiling, permit))
+}
+
+pub(crate) async fn set_timestamp_ceiling(node: &Node, ceiling: u64, read: &Permit) -> Result<(), Status> {
+    write(node, vec![put(TIMESTAMP_CEILING, &ceiling)], read).await
+}
+
+async fn write(node: &Node, mutations: Vec<Mutation>, read: &Permit) -> Result<(), Status> {
+    let command = Command::write(read.descriptor().bounds_version, mutations)?;
+    Ok(node.propose(|reply| Proposal::new(RangeId::SYSTEM, command, reply).after_read(read)).await?)
 }
 
 fn put(name: &[u8], value: &impl Message) -> Mutation {
@@ -99,11 +126,12 @@ fn put(name: &[u8], value: &impl Message) -> Mutation {
 fn get<M: Message + Default>(node: &Node, name: &[u8]) -> Result<M, Status> {
     let key = Table::System.stored_key(name);
     let stored = tokio::task::block_in_place(|| node.engine.data.get(&key)).map_err(Failure::from)?;
-    let decoded = stored.and_then(|bytes| M::decode(&*bytes).ok());
-    decoded.ok_or_else(|| {
-        Status::unavailable(format!(
-            "the system record {:?} cannot be read here",
-            name.escape_ascii().to_string()
-        ))
-    })
+    stored.and_then(|bytes| M::decode(&*bytes).ok()).ok_or_else(|| unreadable(name))
+}
+
+fn unreadable(name: &[u8]) -> Status {
+    Status::unavailable(format!(
+        "the system record {:?} cannot be read here",
+        name.escape_ascii().to_string()
+    ))
 }

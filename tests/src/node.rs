@@ -21,6 +21,8 @@ pub struct Node {
     pub advertise: Option<SocketAddr>,
     /// In the next run, the log hangs while this file exists.
     pub hang_while: Option<PathBuf>,
+    /// In the next run, timestamps see the clock shifted by the milliseconds written in this file.
+    pub clock_shift_in: Option<PathBuf>,
     /// Further flags of the next run.
     pub flags: Vec<&'static str>,
     name: String,
@@ -37,6 +39,7 @@ impl Node {
             zone: None,
             advertise: None,
             hang_while: None,
+            clock_shift_in: None,
             flags: Vec::new(),
             name,
             runs: Vec::new(),
@@ -68,6 +71,7 @@ impl Node {
             command.arg("--dir").arg(&self.dir).args(["--listen", &self.address.to_string()]);
             command.envs(crash_point.map(|step| ("FLOTILLA_CRASH_AT", step)));
             command.envs(self.hang_while.iter().map(|file| ("FLOTILLA_HANG_WHILE", file)));
+            command.envs(self.clock_shift_in.iter().map(|file| ("FLOTILLA_CLOCK_SHIFT_IN", file)));
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);

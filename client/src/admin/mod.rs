@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flotilla_proto::admin::{
-    ClusterStatus, CompactRangeRequest, IdentifyRequest, Identity, InitRequest, ListRangesRequest,
-    ListSettingsRequest, ListSnapshotsRequest, LocateRequest, Location, MergeRequest, MoveReplicaRequest,
-    NodeRequest, Progress, RangeInfo, ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest,
-    StatusRequest,
+    ClusterStatus, CompactRangeRequest, CreateKeyspaceRequest, IdentifyRequest, Identity, InitRequest,
+    Keyspace, ListKeyspacesRequest, ListRangesRequest, ListSettingsRequest, ListSnapshotsRequest,
+    LocateRequest, Location, MergeRequest, MoveReplicaRequest, NodeRequest, Progress, RangeInfo,
+    ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest, StatusRequest,
 };
 use flotilla_proto::{NodeId, RangeId, Table};
 use parking_lot::Mutex;
@@ -211,6 +211,19 @@ impl Admin {
     pub async fn set_setting(&self, name: &str, value: &str) -> Result<Setting, Error> {
         let request = &SetSettingRequest { name: name.to_owned(), value: value.to_owned() };
         self.call(self.timeout, |mut node| async move { node.set_setting(request.clone()).await }).await
+    }
+
+    /// The keyspaces of TiKV's API v2, in order of id.
+    pub async fn keyspaces(&self) -> Result<Vec<Keyspace>, Error> {
+        let list = self
+            .call(self.timeout, |mut node| async move { node.list_keyspaces(ListKeyspacesRequest {}).await });
+        Ok(list.await?.keyspaces)
+    }
+
+    /// Makes a keyspace, unless it exists.
+    pub async fn create_keyspace(&self, name: &str) -> Result<Keyspace, Error> {
+        let request = &CreateKeyspaceRequest { name: name.to_owned() };
+        self.call(self.timeout, |mut node| async move { node.create_keyspace(request.clone()).await }).await
     }
 
     /// Asks each node at most once, because the key-value operation that waits has its own retries.

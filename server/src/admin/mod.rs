@@ -10,7 +10,7 @@ mod views;
 
 use std::sync::Arc;
 
-use flotilla_placement::{SETTINGS, Setting, Why};
+use flotilla_placement::{SETTINGS, Setting, Why, keyspace_id, keyspaces};
 use flotilla_proto::admin::admin_server::Admin;
 use flotilla_proto::admin::{self, *};
 use flotilla_proto::peer::SettingChange;
@@ -23,7 +23,6 @@ use tonic::{Request, Response, Status};
 pub(crate) use self::nodes::set_draining_here;
 pub(crate) use self::replicas::{Goal, pursue};
 pub(crate) use self::split::split_once;
-use crate::cluster::ELECTION_HOLD;
 use crate::host::Host;
 use crate::kv::Failure;
 use crate::system;
@@ -188,8 +187,7 @@ impl Admin for AdminService {
     }
 
     async fn list_settings(&self, _: Request<ListSettingsRequest>) -> Answer<SettingList> {
-        // Fresh from the system range if it answers, and otherwise as this node last saw them.
-        let _ = tokio::time::timeout(ELECTION_HOLD, system::call(self.0.node()?, None)).await;
+        system::refresh(self.0.node()?).await;
         let settings = SETTINGS.iter().map(|setting| self.setting(setting)).collect::<Result<_, _>>()?;
         Ok(Response::new(SettingList { settings }))
     }
@@ -199,5 +197,21 @@ impl Admin for AdminService {
         let setting = Setting::named(&name).map_err(|error| Status::invalid_argument(error.to_string()))?;
         system::call(self.0.node()?, Some(Change::Set(SettingChange { name, value }))).await?;
         self.setting(setting).map(Response::new)
+    }
+
+    async fn list_keyspaces(&self, _: Request<ListKeyspacesRequest>) -> Answer<KeyspaceList> {
+        let node = self.0.node()?;
+        system::refresh(node).await;
+        let record = node.cluster.record();
+        let keyspaces = keyspaces(&record).map(|(id, name)| Keyspace { id, name: name.into() }).collect();
+        Ok(Response::new(KeyspaceList { keyspaces }))
+    }
+
+    async fn create_keyspace(&self, request: Request<CreateKeyspaceRequest>) -> Answer<Keyspace> {
+        let (node, name) = (self.0.node()?, request.into_inner().name);
+        system::call(node, Some(Change::CreateKeyspace(name.clone()))).await?;
+        let id = keyspace_id(&node.cluster.record(), &name);
+        let id = id.ok_or_else(|| Status::internal("the system range has not recorded the keyspace"))?;
+        Ok(Response::new(Keyspace { id, name }))
     }
 }

@@ -5,6 +5,7 @@ mod dev;
 mod escape;
 mod init;
 mod keys;
+mod keyspace;
 mod node;
 mod options;
 mod output;
@@ -62,6 +63,9 @@ enum Command {
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Setting(setting::Command),
+    /// List and create the keyspaces of API v2
+    #[command(subcommand)]
+    Keyspace(keyspace::Command),
 }
 
 impl Cli {
@@ -89,6 +93,7 @@ impl Cli {
             Command::Snapshot(command) => command.run(common).await,
             Command::Node(command) => command.run(common).await,
             Command::Setting(command) => command.run(common).await,
+            Command::Keyspace(command) => command.run(common).await,
         }
     }
 }

@@ -76,6 +76,11 @@ impl Cluster {
         Settings::from_stored(&self.record.borrow().settings)
     }
 
+    /// The newest that this node has heard of.
+    pub fn safe_point(&self) -> u64 {
+        self.record.borrow().safe_point
+    }
+
     pub fn node(&self, id: NodeId) -> Option<NodeRecord> {
         self.record.borrow().nodes.iter().find(|node| node.id == id.0).cloned()
     }

@@ -14,7 +14,7 @@ use flotilla_raftstore::{Input, Permit, Proposal, Refusal, Reply, Standing, Writ
 use tonic::Status;
 
 pub(crate) use self::guards::{Admitted, Guards};
-pub(crate) use self::raw_reads::{Attempt, Found, Pair, Scan};
+pub(crate) use self::raw_reads::{Attempt, Found, Pair, Scan, confirm};
 pub(crate) use self::raw_writes::{Put, ReadyWrite, Swap};
 use crate::cluster::ELECTION_HOLD;
 use crate::driver;

@@ -186,7 +186,7 @@ fn live_value(stored: Option<Vec<u8>>) -> Result<Option<Found>, Failure> {
 }
 
 /// A range that changed during a read may have lost its data, so the read starts over.
-fn confirm(permit: &Permit) -> Result<(), Failure> {
+pub(crate) fn confirm(permit: &Permit) -> Result<(), Failure> {
     if permit.still_holds() { Ok(()) } else { Err(Refusal::NotLeader(None).into()) }
 }
 

@@ -10,7 +10,8 @@ use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
     Caller, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest, DrainResponse,
     DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport, RaftBatch,
-    SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SystemRequest, SystemResponse, WatchRequest,
+    SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SystemRequest, SystemResponse,
+    TimestampsRequest, TimestampsResponse, WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -21,7 +22,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{gossip, leader, transfers};
 use crate::host::Host;
 use crate::node::Node;
-use crate::{admin, placement, system};
+use crate::{admin, placement, system, timestamps};
 
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
@@ -72,6 +73,12 @@ impl Peer for PeerService {
     async fn system(&self, request: Request<SystemRequest>) -> Answer<SystemResponse> {
         let SystemRequest { caller, change } = request.into_inner();
         system::execute(self.admit(caller)?.0.clone(), change).await.map(Response::new)
+    }
+
+    async fn timestamps(&self, request: Request<TimestampsRequest>) -> Answer<TimestampsResponse> {
+        let TimestampsRequest { caller, count } = request.into_inner();
+        let last = timestamps::issue_here(self.admit(caller)?.0, count).await?;
+        Ok(Response::new(TimestampsResponse { last }))
     }
 
     async fn lead(&self, request: Request<LeadRequest>) -> Answer<LeadResponse> {

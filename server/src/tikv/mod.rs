@@ -9,6 +9,8 @@ mod quick;
 mod regions;
 mod replies;
 mod service;
+mod side_calls;
+mod timestamps;
 
 use std::sync::Arc;
 
@@ -28,5 +30,16 @@ impl Port {
     /// The same port of another node.
     fn address_of<'a>(&self, node: &'a NodeRecord) -> &'a str {
         if self.table == Table::Raw { &node.raw_address } else { &node.address }
+    }
+
+    /// What to tell a client of this kind, which belongs on the other port.
+    fn wrong_port(&self, kind: &str) -> String {
+        let me = &self.host.me;
+        match self.table {
+            Table::Raw => {
+                format!("this is the raw port; connect {kind} clients to the main port, {}", me.address)
+            }
+            _ => format!("this is the main port; connect {kind} clients to the raw port, {}", me.raw_address),
+        }
     }
 }

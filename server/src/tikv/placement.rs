@@ -6,13 +6,11 @@ use flotilla_placement::RangeEntry;
 use flotilla_proto::storage::{Membership, NodeRecord};
 use flotilla_proto::tikv::metapb::{NodeState, Store, StoreLabel};
 use flotilla_proto::tikv::pdpb::pd_server::Pd;
-use flotilla_proto::tikv::pdpb::{
-    self, GetAllStoresRequest, GetAllStoresResponse, GetMembersRequest, GetMembersResponse,
-    GetRegionByIdRequest, GetRegionRequest, GetRegionResponse, GetStoreRequest, GetStoreResponse,
-    RequestHeader, ResponseHeader, ScanRegionsRequest, ScanRegionsResponse,
-};
+use flotilla_proto::tikv::pdpb::{self, *};
 use flotilla_proto::{NodeId, RangeId};
-use tonic::{Request, Response, Status};
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
 
 use super::{Port, regions};
 use crate::cluster::{Cluster, ELECTION_HOLD};
@@ -20,7 +18,7 @@ use crate::cluster::{Cluster, ELECTION_HOLD};
 type Answer<T> = Result<Response<T>, Status>;
 
 impl Port {
-    fn cluster(&self, header: Option<RequestHeader>) -> Result<&Arc<Cluster>, Status> {
+    pub(super) fn cluster(&self, header: Option<RequestHeader>) -> Result<&Arc<Cluster>, Status> {
         let cluster = &self.host.node()?.cluster;
         match header.map_or(0, |header| header.cluster_id) {
             asked if asked == 0 || asked == cluster.id => Ok(cluster),
@@ -53,6 +51,18 @@ impl Port {
         }
     }
 
+    /// The record may not have this node's address yet.
+    fn own_member(&self, cluster: &Cluster) -> pdpb::Member {
+        self.member(&NodeRecord { id: cluster.me.0, ..self.host.me.clone() })
+    }
+
+    pub(super) fn members(&self, cluster: &Cluster) -> Vec<pdpb::Member> {
+        let member = |node: &NodeRecord| {
+            if node.id == cluster.me.0 { self.own_member(cluster) } else { self.member(node) }
+        };
+        cluster.record().nodes.iter().filter(is_in_service).map(member).collect()
+    }
+
     fn region_reply(&self, cluster: &Cluster, range: Option<RangeEntry>) -> Answer<GetRegionResponse> {
         let range = range.filter(|range| range.descriptor.table() == self.table);
         let pdpb::Region { region, leader } =
@@ -65,7 +75,7 @@ fn is_in_service(node: &&NodeRecord) -> bool {
     node.membership() != Membership::Decommissioned
 }
 
-fn header(cluster: &Cluster) -> Option<ResponseHeader> {
+pub(super) fn header(cluster: &Cluster) -> Option<ResponseHeader> {
     Some(ResponseHeader { cluster_id: cluster.id, error: None })
 }
 
@@ -78,17 +88,12 @@ fn led_region(cluster: &Cluster, range: &RangeEntry) -> pdpb::Region {
 
 #[tonic::async_trait]
 impl Pd for Port {
+    type TsoStream = BoxStream<'static, Result<TsoResponse, Status>>;
+
     /// Each node names itself the leader, so a client stays with the node that it reached.
     async fn get_members(&self, _: Request<GetMembersRequest>) -> Answer<GetMembersResponse> {
         let cluster = self.cluster(None)?;
-        let me = self.member(&NodeRecord { id: cluster.me.0, ..self.host.me.clone() });
-        let record = cluster.record();
-        let members = record
-            .nodes
-            .iter()
-            .filter(is_in_service)
-            .map(|node| if node.id == cluster.me.0 { me.clone() } else { self.member(node) });
-        let members = members.collect();
+        let (me, members) = (self.own_member(cluster), self.members(cluster));
         Ok(Response::new(GetMembersResponse {
             header: header(cluster),
             members,
@@ -163,5 +168,33 @@ impl Pd for Port {
             leaders: regions.iter().map(|led| led.leader.unwrap_or_default()).collect(),
             regions,
         }))
+    }
+
+    async fn tso(&self, request: Request<Streaming<TsoRequest>>) -> Answer<Self::TsoStream> {
+        let node = self.host.node()?.clone();
+        Ok(Response::new(self.clone().serve_timestamps(node, request.into_inner()).boxed()))
+    }
+
+    async fn get_gc_safe_point(
+        &self,
+        request: Request<GetGcSafePointRequest>,
+    ) -> Answer<GetGcSafePointResponse> {
+        let cluster = self.cluster(request.into_inner().header)?;
+        let safe_point = self.host.node()?.current_safe_point().await?;
+        Ok(Response::new(GetGcSafePointResponse { header: header(cluster), safe_point }))
+    }
+
+    async fn update_gc_safe_point(
+        &self,
+        request: Request<UpdateGcSafePointRequest>,
+    ) -> Answer<UpdateGcSafePointResponse> {
+        let cluster = self.cluster(request.get_ref().header)?;
+        let new_safe_point = self.host.node()?.raise_safe_point(request.get_ref().safe_point).await?;
+        Ok(Response::new(UpdateGcSafePointResponse { header: header(cluster), new_safe_point }))
+    }
+
+    async fn get_cluster_info(&self, _: Request<GetClusterInfoRequest>) -> Answer<GetClusterInfoResponse> {
+        let service_modes = vec![ServiceMode::PdSvcMode.into()];
+        Ok(Response::new(GetClusterInfoResponse { header: header(self.cluster(None)?), service_modes }))
     }
 }

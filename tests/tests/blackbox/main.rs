@@ -19,3 +19,4 @@ mod settings;
 mod snapshots;
 mod start_up;
 mod stock_client;
+mod timestamps;
