@@ -5,10 +5,12 @@
 #include <rocksdb/c.h>
 #include <rocksdb/convenience.h>
 #include <rocksdb/db.h>
+#include <rocksdb/sst_file_manager.h>
 #include <rocksdb/sst_file_reader.h>
 #include <rocksdb/sst_partitioner.h>
 #include <rocksdb/table_properties.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <memory>
@@ -246,6 +248,16 @@ void flotilla_prepare_for_linking(rocksdb_options_t* options, const std::shared_
 }
 
 // The C API's version takes `end` as inclusive, and would delete the next range's first key.
+// RocksDB's limit on space would fail flushes too. So it is set out of reach, and the headroom that
+// only compactions must leave takes up the difference.
+void flotilla_limit_compactions(rocksdb_t* db, uint64_t bytes) {
+  constexpr uint64_t kOutOfReach = uint64_t{1} << 62;
+  const auto files = db->rep->GetDBOptions().sst_file_manager;
+  const uint64_t allowed = files->GetTotalSize() + std::min(bytes, kOutOfReach / 2);
+  files->SetCompactionBufferSize(kOutOfReach - allowed);
+  files->SetMaxAllowedSpaceUsage(kOutOfReach);
+}
+
 void flotilla_delete_files(rocksdb_t* db, View start, View end, char** error) {
   const Slice first = ToSlice(start);
   const Slice limit = ToSlice(end);

@@ -5,14 +5,27 @@ use std::ops::ControlFlow;
 use flotilla_proto::Span;
 use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 
-use crate::{Data, Direction, Result, native};
+use crate::{Data, Direction, Result, Room, native};
 
 /// Up to this many keys are deleted one by one. Range tombstones slow every read until they are flushed.
 const FEW_KEYS: usize = 4096;
 /// Less than this is left for RocksDB to drop in its own time, which spares a flush.
 const WORTH_COMPACTING_BYTES: u64 = 1 << 20;
 
+/// How much compactions may take on, so that their output does not fill the disk under the log.
+#[derive(Default)]
+pub(crate) struct Leeway {
+    pub is_full: bool,
+    /// Compactions that were asked for are not limited, as they are how deleted data gives its space back.
+    asked_for: usize,
+}
+
 impl Data {
+    pub(crate) fn fit_compactions(&self, room: Room, spare_bytes: u64) {
+        let mut leeway = self.leeway.lock();
+        leeway.is_full = room < Room::Ample;
+        native::limit_compactions(&self.db, if leeway.asked_for > 0 { u64::MAX } else { spare_bytes });
+    }
     pub(crate) fn clear_span(&self, span: &Span) -> Result<()> {
         native::delete_files(&self.db, span)?;
         let leftover_bytes = self.approximate_size(span);
@@ -38,6 +51,9 @@ impl Data {
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.leeway.lock().asked_for += 1;
+        native::limit_compactions(&self.db, u64::MAX);
         self.db.compact_range_opt(Some(&span.start), Some(&span.end), &options);
+        self.leeway.lock().asked_for -= 1;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use flotilla_proto::{RangeId, RangeState, Span, storage};
 use parking_lot::Mutex;
@@ -49,6 +50,8 @@ pub struct Data {
     spans: Mutex<FxHashMap<RangeId, Span>>,
     memory_only: ReadOptions,
     pub(crate) pausing_compactions: Mutex<()>,
+    pub(crate) leeway: Mutex<crate::clearing::Leeway>,
+    pub(crate) damage: OnceLock<String>,
 }
 
 /// The data as of one moment. It holds up compaction, so keep it briefly.
@@ -59,7 +62,7 @@ pub struct ReadView<'a> {
 
 impl ReadView<'_> {
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.moment.get(key)?)
+        self.data.noting_damage(self.moment.get(key))
     }
 
     pub fn range_state(&self, range: RangeId) -> Result<Option<RangeState>> {
@@ -80,8 +83,10 @@ impl ReadView<'_> {
 
 impl Data {
     pub(crate) fn open(dir: &Path, memory: MemoryBudget) -> Result<Self> {
+        crate::damage::check_current_file(dir)?;
         let bounds = Bounds::new();
-        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, memory))?;
+        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, memory))
+            .map_err(damage_on_opening)?;
         let data = Self { bounds, ..Self::around(db) };
         data.range_states()?
             .iter()
@@ -97,6 +102,8 @@ impl Data {
             spans: Mutex::default(),
             memory_only: options::reading(ReadTier::BlockCache),
             pausing_compactions: Mutex::default(),
+            leeway: Mutex::default(),
+            damage: OnceLock::new(),
         }
     }
 
@@ -106,7 +113,7 @@ impl Data {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.db.get(key)?)
+        self.noting_damage(self.db.get(key))
     }
 
     pub fn get_within(&self, tier: Tier, key: &[u8]) -> Result<Lookup> {
@@ -156,7 +163,7 @@ impl Data {
                 Direction::Reverse => cursor.prev(),
             }
         }
-        Ok(cursor.status()?)
+        self.noting_damage(cursor.status())
     }
 
     /// An estimate of the space that a span takes, in files and in memory.
@@ -219,6 +226,11 @@ impl Data {
     pub(crate) fn family(&self, name: &str) -> &ColumnFamily {
         self.db.cf_handle(name).expect("every column family is opened with the database")
     }
+}
+
+/// A file that RocksDB's own records name and that is gone shows as an I/O error.
+fn damage_on_opening(error: rocksdb::Error) -> Error {
+    if error.as_ref().contains("No such file") { Error::damaged("data", error) } else { error.into() }
 }
 
 pub(crate) fn state_key(range: RangeId) -> [u8; 9] {

@@ -27,6 +27,11 @@ pub enum DataOp {
     Mutate(Vec<Mutation>),
     State(RangeState),
     DropState(RangeId),
+    /// Changes nothing. A write may be divided here, to take a checksum of the range as it then is.
+    Checksum {
+        id: u64,
+        state: RangeState,
+    },
 }
 
 /// What the shared log holds for one range.

@@ -1,7 +1,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Each message includes its cause, so none has a `source`.
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +21,8 @@ pub enum Error {
          restore both, or empty the folder to join as a new node"
     )]
     MismatchedStores { dir: PathBuf },
+    #[error("folder {dir:?} must not be used again: {reason}")]
+    Condemned { dir: PathBuf, reason: String },
     #[error("stored {what} is damaged: {cause}")]
     Damaged { what: String, cause: String },
     #[error("cannot {action} {path:?}: {cause}")]
@@ -35,11 +37,19 @@ impl Error {
     pub fn damaged(what: impl Into<String>, cause: impl ToString) -> Self {
         Self::Damaged { what: what.into(), cause: cause.to_string() }
     }
+
+    /// Whether the node's files are at fault, so that it has to be rebuilt from other nodes.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Condemned { .. })
+    }
 }
 
 impl From<rocksdb::Error> for Error {
     fn from(error: rocksdb::Error) -> Self {
-        Self::Data(error.into_string())
+        match error.kind() {
+            rocksdb::ErrorKind::Corruption => Self::damaged("data", error),
+            _ => Self::Data(error.into_string()),
+        }
     }
 }
 

@@ -4,27 +4,47 @@ use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use crate::{Error, IoContext, Result};
+use crate::{Error, IoContext, Reserve, Result};
 
 /// Covers everything in the folder: both stores, their records and staged snapshots.
 const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "flotilla ";
 
+const CONDEMNED: &str = "CONDEMNED";
+
 pub struct Folder {
     root: PathBuf,
+    pub reserve: Reserve,
     _lock: File,
 }
 
 impl Folder {
-    pub(crate) fn open(root: &Path) -> Result<Self> {
+    pub(crate) fn open(root: &Path, reserve_bytes: Option<u64>) -> Result<Self> {
         fs::create_dir_all(root).cannot("create", root)?;
-        let folder = Self { root: root.to_owned(), _lock: lock(root)? };
+        let _lock = lock(root)?;
+        if let Ok(reason) = fs::read(root.join(CONDEMNED)) {
+            return Err(Error::Condemned {
+                dir: root.to_owned(),
+                reason: String::from_utf8_lossy(&reason).into(),
+            });
+        }
+        let folder = Self { root: root.to_owned(), reserve: Reserve::open(root, reserve_bytes)?, _lock };
         folder.check_format()?;
         for dir in [folder.data(), folder.wal(), folder.snapshots()] {
             fs::create_dir_all(&dir).cannot("create", &dir)?;
         }
         Self::sync(root)?;
         Ok(folder)
+    }
+
+    /// Keeps the folder from ever being opened again, and returns the error that says so.
+    pub fn condemn(&self, reason: &str) -> Error {
+        let file = self.root.join(CONDEMNED);
+        let written = fs::write(&file, reason).cannot("write", &file);
+        if let Err(error) = written.and_then(|()| Self::sync(&file)).and_then(|()| Self::sync(&self.root)) {
+            tracing::warn!("{error}");
+        }
+        Error::Condemned { dir: self.root.clone(), reason: reason.to_owned() }
     }
 
     pub fn root(&self) -> &Path {

@@ -4,8 +4,10 @@
 //! 1. RocksDB's own write-ahead log is off. After a crash it holds what it last flushed.
 //! 2. Column families flush together, so a range's applied index always matches its data.
 
+mod checksum;
 mod clearing;
 mod crash;
+mod damage;
 mod data;
 mod disk;
 mod error;
@@ -20,13 +22,16 @@ mod options;
 mod pace;
 pub mod raw_value;
 mod reclaim;
+mod reserve;
 mod write;
 
 use std::path::Path;
 
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
 
+pub use checksum::{Digest, Horizon};
 pub use crash::crash_point;
+pub use damage::DataFile;
 pub use data::{Data, Direction, Lookup, ReadView, Tier};
 pub use disk::{DataOp, Disk, LogOp, StoredLog};
 pub use error::{Error, IoContext, Result};
@@ -36,6 +41,7 @@ pub use import::{Imported, verify_file};
 pub use log::Log;
 pub use memory::MemoryBudget;
 pub use native::exit_at_once;
+pub use reserve::{Reserve, Room, Space};
 
 const IDENTITY: &[u8] = b"identity";
 const CLUSTER: &[u8] = b"cluster";
@@ -51,12 +57,20 @@ pub struct Engine {
 impl Engine {
     /// Opens a node's folder, creating it if it is new, with the memory of a node that has the machine alone.
     pub fn open(dir: &Path) -> Result<Self> {
-        Self::open_with(dir, MemoryBudget::for_this_machine(1))
+        Self::open_with(dir, MemoryBudget::for_this_machine(1), None)
     }
 
-    pub fn open_with(dir: &Path, memory: MemoryBudget) -> Result<Self> {
-        let folder = Folder::open(dir)?;
+    pub fn open_with(dir: &Path, memory: MemoryBudget, reserve_bytes: Option<u64>) -> Result<Self> {
+        let folder = Folder::open(dir, reserve_bytes)?;
         Ok(Self { data: Data::open(&folder.data(), memory)?, log: Log::open(&folder.wal())?, memory, folder })
+    }
+
+    /// To be called several times a second. It keeps the reserve, and keeps compactions from filling the disk.
+    pub fn look_after_space(&self) -> Result<Room> {
+        let reserve = &self.folder.reserve;
+        let room = reserve.adjust()?;
+        self.data.fit_compactions(room, reserve.space()?.free.saturating_sub(reserve.bytes() / 4));
+        Ok(room)
     }
 
     /// The node that this folder belongs to, if it has been used before.

@@ -7,8 +7,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use flotilla_proto::RangeId;
 use flotilla_proto::storage::mutation::Action;
+use flotilla_proto::{RangeId, Span};
 
 use crate::{Data, DataOp, Result};
 
@@ -55,11 +55,19 @@ impl Data {
             match op {
                 DataOp::Mutate(mutations) => {
                     for mutation in mutations {
-                        since_look.has_range_deletes |=
-                            matches!(mutation.action, Some(Action::DeleteUntil(_)));
+                        if let Some(Action::DeleteUntil(end)) = &mutation.action {
+                            since_look.has_range_deletes = true;
+                            // RocksDB's own compactions may be put off then.
+                            if self.leeway.lock().is_full {
+                                bytes += self.approximate_size(&Span {
+                                    start: mutation.key.clone(),
+                                    end: end.clone(),
+                                });
+                            }
+                        }
                         if let Some(Action::Delete(_)) = mutation.action
                             && let weight @ 1.. = since_look.next_weight()
-                            && let Some(value) = self.db.get_pinned(&mutation.key)?
+                            && let Ok(Some(value)) = self.noting_damage(self.db.get_pinned(&mutation.key))
                         {
                             bytes += weight * (mutation.key.len() + value.len()) as u64;
                         }
@@ -70,7 +78,7 @@ impl Data {
                     *by_range.entry(state.descriptor.id).or_default() += std::mem::take(&mut bytes);
                     since_look.ranges.insert(state.descriptor.id);
                 }
-                DataOp::State(_) => {}
+                DataOp::State(_) | DataOp::Checksum { .. } => {}
             }
         }
         write()

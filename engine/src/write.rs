@@ -22,6 +22,7 @@ impl Data {
                 DataOp::Mutate(more) => mutations.extend(more),
                 DataOp::State(state) => drop(states.insert(state.descriptor.id, Some(state))),
                 DataOp::DropState(range) => drop(states.insert(*range, None)),
+                DataOp::Checksum { .. } => {}
             }
         }
         let mut batch = WriteBatch::with_capacity_bytes(mutations.iter().copied().map(size_in_batch).sum());

@@ -126,7 +126,13 @@ impl Directory {
             term: 0,
             leader: None,
         };
-        let entry = known.map_or_else(blank, |known| RangeEntry { descriptor: descriptor.clone(), ..*known });
+        // A recovery founds the system range anew, and its terms then start over.
+        let shares_members = |known: &&RangeEntry| {
+            descriptor.members.iter().any(|member| known.descriptor.member(member.replica).is_some())
+        };
+        let entry = known
+            .filter(shares_members)
+            .map_or_else(blank, |known| RangeEntry { descriptor: descriptor.clone(), ..*known });
         outdated.extend(known.map(|known| known.descriptor.clone()));
         for old in outdated {
             self.starts.remove(&old.id);

@@ -3,11 +3,15 @@
 mod directory;
 mod keyspaces;
 mod planner;
+mod recovery;
 mod roster;
 mod settings;
 
 pub use directory::{Directory, RangeEntry, Report};
 pub use keyspaces::{KeyspaceError, create_keyspace, keyspace_id, keyspaces};
 pub use planner::{Action, Move, NodeState, NodeView, RangeView, View, Why, plan};
-pub use roster::{Registration, check_node, founding_record, is_address, register, set_membership};
+pub use recovery::{Loss, Recovery, Survivor, Unsettled, plan_recovery};
+pub use roster::{
+    Registration, check_node, declare_lost, founding_record, is_address, register, set_membership,
+};
 pub use settings::{SETTINGS, Setting, SettingError, Settings};

@@ -29,9 +29,14 @@ pub fn founding_record(cluster: u64, founder: NodeRecord) -> Result<ClusterRecor
 pub fn register(record: &mut ClusterRecord, node: NodeRecord) -> Result<(), Registration> {
     check_node(&node)?;
     if let Some(known) = record.nodes.iter_mut().find(|known| known.token == node.token) {
-        *known = NodeRecord { id: known.id, membership: known.membership, ..node };
+        *known = NodeRecord { id: known.id, membership: known.membership, lost: known.lost, ..node };
     } else if record.nodes.len() < MAX_NODES {
-        record.nodes.push(NodeRecord { id: record.next_node, membership: Membership::Active.into(), ..node });
+        record.nodes.push(NodeRecord {
+            id: record.next_node,
+            membership: Membership::Active.into(),
+            lost: false,
+            ..node
+        });
         record.next_node += 1;
     } else {
         return Err(Registration::Full);
@@ -55,6 +60,13 @@ pub fn set_membership(
         });
     }
     Ok(())
+}
+
+pub fn declare_lost(record: &mut ClusterRecord, node: u64) {
+    for known in record.nodes.iter_mut().filter(|known| known.id == node) {
+        known.set_membership(Membership::Decommissioned);
+        known.lost = true;
+    }
 }
 
 pub fn check_node(node: &NodeRecord) -> Result<(), Registration> {

@@ -18,6 +18,7 @@ pub struct Settings {
     pub snapshot_link: bool,
     pub dead_after: Duration,
     pub balance: bool,
+    pub check_interval: Option<Duration>,
 }
 
 impl Default for Settings {
@@ -33,6 +34,7 @@ impl Default for Settings {
             snapshot_link: true,
             dead_after: Duration::from_secs(300),
             balance: true,
+            check_interval: Some(Duration::from_secs(24 * 3600)),
         }
     }
 }
@@ -57,7 +59,7 @@ pub struct Setting {
     show: fn(&Settings) -> String,
 }
 
-pub static SETTINGS: [Setting; 10] = [
+pub static SETTINGS: [Setting; 11] = [
     Setting {
         name: "replicas",
         meaning: "Voters for each range",
@@ -120,6 +122,14 @@ pub static SETTINGS: [Setting; 10] = [
         set: |settings, text| switch(text).map(|value| settings.balance = value),
         show: |settings| settings.balance.to_string(),
     },
+    Setting {
+        name: "check.interval",
+        meaning: "How often files are read through and replicas compared in the background; off is never",
+        set: |settings, text| {
+            duration_or_off(text, Duration::from_secs(1)).map(|value| settings.check_interval = value)
+        },
+        show: |settings| settings.check_interval.map_or("off".into(), exact_duration),
+    },
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -171,6 +181,10 @@ fn duration(text: &str, least: Duration) -> Result<Duration, String> {
     } else {
         Err(format!("{text:?} is below the minimum of {}", exact_duration(least)))
     }
+}
+
+fn duration_or_off(text: &str, least: Duration) -> Result<Option<Duration>, String> {
+    if switch(text) == Ok(false) { Ok(None) } else { duration(text, least).map(Some) }
 }
 
 fn switch(text: &str) -> Result<bool, String> {

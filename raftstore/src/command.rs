@@ -28,6 +28,7 @@ impl Command {
         match &kind {
             Kind::Write(write) => write.mutations.iter().try_for_each(check_mutation)?,
             Kind::Split(split) => check_split(split)?,
+            Kind::Checksum(_) => {}
             Kind::MemberChange(MemberChange { step: Some(_), .. }) => {}
             Kind::MemberChange(_) => return Err(Malformed("a member change is of no known kind")),
             Kind::MergeStep(MergeStep { step: Some(Step::Begin(right)), .. })

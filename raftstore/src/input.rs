@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use flotilla_proto::peer::SurveyedReplica;
 use flotilla_proto::{Descriptor, Member, NodeId, RangeId};
 use flotilla_snapshot::{Ending, Offer, Outcome, SnapshotId, Stage, Verdict};
 use raft::eraftpb::Entry;
 
-use crate::{Command, Envelope, LogLimits, Permit, Stats};
+use crate::{Command, Envelope, LogLimits, Permit, Salvage, Stats};
 
 /// Called at most once, by the driver, so it must not block.
 /// It is dropped uncalled only when the node stops.
@@ -55,6 +56,14 @@ pub enum Input {
         is_up: bool,
     },
     Draining(bool),
+    /// While this is true the node takes no entries from leaders, and falls behind.
+    OutOfSpace(bool),
+    Survey(Reply<Vec<SurveyedReplica>>),
+    /// Answered when the new ranges are durable.
+    Salvage {
+        order: Box<Salvage>,
+        reply: Reply<Result<(), Refusal>>,
+    },
     /// These ranges keep old files of the shared log alive.
     LogPressure(Vec<RangeId>),
     Settings {
@@ -83,6 +92,7 @@ pub enum Completion {
         outcome: Outcome,
     },
     Removed(RangeId),
+    Salvaged,
     Buried,
     Discarded,
     SnapshotSent {

@@ -8,7 +8,7 @@ use flotilla_proto::storage::ReplicaRecord;
 use flotilla_proto::{Descriptor, RangeId, ReplicaId};
 use flotilla_snapshot::{Intent, SnapshotId, Staging};
 
-use crate::Completion;
+use crate::{Completion, Rebirth};
 
 const FETCH_BYTES: usize = 4 << 20;
 
@@ -26,6 +26,7 @@ pub enum DiskJob {
         range: Arc<Descriptor>,
         bury: Option<ReplicaId>,
     },
+    Salvage(Box<Rebirth>),
     /// Drops the log of a range whose data a merge has passed to its neighbour.
     Bury(RangeId),
     /// Deletes staged files that no intent needs any more.
@@ -57,6 +58,7 @@ impl DiskJob {
                 delete_data(disk, &range)?;
                 Completion::Removed(range.id)
             }
+            Self::Salvage(rebirth) => rebirth.store(disk).map(|()| Completion::Salvaged)?,
             Self::Bury(range) => {
                 // A tombstone beside the old state would make a restart delete the keys.
                 if disk.flushed_state(range)?.is_some() {

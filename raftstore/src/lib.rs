@@ -12,6 +12,7 @@ mod jobs;
 mod message;
 mod recovery;
 mod replica;
+mod salvage;
 mod store;
 mod work;
 
@@ -22,5 +23,6 @@ pub use input::{Completion, Input, Proposal, Refusal, Reply, WriteError};
 pub use jobs::DiskJob;
 pub use message::{Address, Body, Envelope};
 pub use recovery::{Recovered, recover};
+pub use salvage::{Rebirth, Salvage};
 pub use store::{Stats, Store};
 pub use work::{DataWrite, Job, LogWrite, Work};

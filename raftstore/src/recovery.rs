@@ -8,6 +8,7 @@
 //! | install intent | no state, and a later range on its keys | A merge has overtaken the install, and the log is dropped. |
 //! | install intent | anything else | The install is redone, unless its state is already there. |
 //! | tombstone, or a later replica | state | A removal was cut short, and the data is deleted. |
+//! | of an earlier replica | newborn state | A salvage has founded the range anew, and the log is dropped. |
 //! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
 //! | anything | no state, and named by a neighbour's | A merge was flushed, and the log is dropped. |
 //! | marked as absorbed | no state | The same, though the neighbour has merged again or left since. |
@@ -55,6 +56,7 @@ impl StoredReplica {
 
 pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result<Recovered> {
     let found = states_by_range(disk)?;
+    erase_superseded_logs(disk, &found, node)?;
     let logs = bury_overtaken_installs(disk, staging, &found)?;
     // Removals first, since an install that followed one may have taken over its span.
     finish_removals(disk, &logs, &found)?;
@@ -87,6 +89,19 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
 
 fn states_by_range(disk: &impl Disk) -> Result<States> {
     Ok(disk.range_states()?.into_iter().map(|state| (state.descriptor.id, state)).collect())
+}
+
+fn erase_superseded_logs(disk: &impl Disk, states: &States, node: NodeId) -> Result<()> {
+    for log in disk.stored_logs()? {
+        let newborn = states.get(&log.range).filter(|state| state.applied_index == RangeState::BIRTH);
+        if newborn
+            .and_then(|state| state.descriptor.member_on(node))
+            .is_some_and(|me| me.replica.0 > log.record.replica)
+        {
+            disk.write_log(&[LogOp::Erase(log.range)], true)?;
+        }
+    }
+    Ok(())
 }
 
 /// A merge drops a range's state, which would pass for an install that was never finished. Redoing

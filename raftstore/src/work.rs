@@ -38,7 +38,7 @@ pub struct LogWrite {
     pub then_send: Vec<Envelope>,
 }
 
-/// What all replicas apply in one round. It must be written atomically.
+/// What all replicas apply in one round. It must be written atomically, up to each checksum in it.
 #[derive(Default)]
 pub struct DataWrite {
     pub round: u64,

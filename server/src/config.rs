@@ -20,6 +20,8 @@ pub struct NodeConfig {
     pub join: Vec<String>,
     pub zone: String,
     pub memory: MemoryBudget,
+    /// In bytes. By default it follows from the size of the disk.
+    pub reserve: Option<u64>,
 }
 
 impl NodeConfig {

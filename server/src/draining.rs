@@ -20,7 +20,7 @@ const STUCK_RANGES_NAMED: usize = 20;
 impl Node {
     pub fn set_draining(&self, is_draining: bool) {
         self.cluster.set_draining(is_draining);
-        self.store.submit(Input::Draining(is_draining));
+        self.store.submit(Input::Draining(self.cluster.is_draining(self.id)));
     }
 
     /// Starts a hand-over for some of the ranges that the node leads, and says how many are left.

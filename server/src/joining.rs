@@ -97,6 +97,11 @@ async fn ask_to_join(host: &Host, address: &str) -> Result<ClusterRecord, Status
     record.ok_or_else(|| Status::internal(format!("{address} answered without listing this node")))
 }
 
+/// The stored keys inside tables at which a range always starts.
+pub(crate) fn fixed_bounds(_: &ClusterRecord) -> Vec<bytes::Bytes> {
+    vec![Table::Raw.stored_key(LAST_RAW_BOUND)]
+}
+
 fn found(host: &Host, replicas: &str) -> Result<()> {
     // Small enough for JSON readers that hold every number in a double.
     let mut record = flotilla_placement::founding_record(fastrand::u64(1..1 << 53), host.me.clone())?;

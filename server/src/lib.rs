@@ -3,6 +3,7 @@
 mod admin;
 mod cluster;
 mod config;
+mod disks;
 mod draining;
 mod driver;
 mod host;
@@ -23,6 +24,7 @@ use anyhow::Result;
 use flotilla_engine::Engine;
 
 pub use crate::config::NodeConfig;
+pub use crate::disks::HOW_TO_REBUILD;
 use crate::host::Host;
 use crate::ports::Ports;
 
@@ -30,8 +32,14 @@ use crate::ports::Ports;
 ///
 /// It needs a multi-thread runtime, and leaves tasks on it: the process is meant to exit afterwards.
 pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+    serve_until(config, shutdown).await.map_err(disks::with_remedy)
+}
+
+async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
     raise_open_file_limit();
-    let engine = Arc::new(tokio::task::block_in_place(|| Engine::open_with(&config.dir, config.memory))?);
+    let engine = Arc::new(tokio::task::block_in_place(|| {
+        Engine::open_with(&config.dir, config.memory, config.reserve)
+    })?);
     let ports = Ports::bind(&config).await?;
     let (fatal, mut faults) = tokio::sync::mpsc::channel(1);
     let host = Arc::new(Host::new(engine, config.describe(&ports)?, config.join, driver::Fatal(fatal))?);

@@ -47,6 +47,10 @@ pub(crate) struct Metrics {
     pub reads: RequestCounters,
     pub writes: RequestCounters,
     pub moves: IntCounterVec,
+    pub disk_full: IntGauge,
+    pub disk_damaged: IntGauge,
+    pub ranges_checked: IntCounter,
+    pub replicas_differing: IntCounter,
     log_disk_bytes: IntGauge,
     nodes_up: IntGauge,
     rendering: tokio::sync::Mutex<()>,
@@ -100,6 +104,19 @@ impl Metrics {
             reads: request_counters("read"),
             writes: request_counters("write"),
             moves,
+            disk_full: gauge("flotilla_disk_full", "1 while the node lives on its reserve of disk space.")?,
+            disk_damaged: gauge(
+                "flotilla_disk_damaged",
+                "1 once the node has found damage in its data files.",
+            )?,
+            ranges_checked: counter(
+                "flotilla_ranges_checked_total",
+                "Comparisons of replicas in the background.",
+            )?,
+            replicas_differing: counter(
+                "flotilla_replicas_differing_total",
+                "Replicas that they have found to differ.",
+            )?,
             log_disk_bytes: gauge("flotilla_log_disk_bytes", "Size of the shared log's files.")?,
             nodes_up: gauge("flotilla_nodes_up", "Nodes that this one hears from, itself included.")?,
             store_gauges: STORE_GAUGES

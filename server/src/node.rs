@@ -14,6 +14,7 @@ use flotilla_snapshot::{Folders, Receiver, Sender};
 use tonic::Status;
 
 use crate::cluster::Cluster;
+use crate::disks::{self, Ages, Checksums};
 use crate::driver::{self, Fatal, Pulse, StoreHandle, Surroundings};
 use crate::host::Host;
 use crate::kv::{Failure, Guards};
@@ -44,6 +45,7 @@ pub(crate) struct Node {
     pub moves: Moves,
     pub timestamps: Timestamps,
     pub pulse: Arc<Pulse>,
+    pub checksums: Arc<Checksums>,
     pub metrics: Arc<Metrics>,
     /// Held by the system range's leader from reading a record until its replacement is answered.
     pub system_lock: tokio::sync::Mutex<()>,
@@ -65,7 +67,8 @@ impl Node {
         let recovered = flotilla_raftstore::recover(&*engine, &folders, id)?;
         folders.sweep()?;
 
-        let peers = Arc::new(Peers::new(cluster.clone(), memory.outbox()));
+        let peers =
+            Arc::new(Peers::new(cluster.clone(), Ages::new(engine.log.grow_older()?), memory.outbox()));
         let config = Config {
             log_limits: log_limits(&settings),
             entry_cache_bytes: memory.entry_cache(),
@@ -76,7 +79,9 @@ impl Node {
         let store = driver::Idle::new(recovered, config, memory.inbox());
         let snapshot_sender = Arc::new(Sender::new(folders.clone(), store.handle.clone()));
         let pulse = Arc::new(Pulse::default());
+        let checksums = Arc::new(Checksums::new(engine.clone()));
         let surroundings = Surroundings {
+            checksums: checksums.clone(),
             pulse: pulse.clone(),
             engine: engine.clone(),
             folders: folders.clone(),
@@ -101,30 +106,29 @@ impl Node {
             moves: Moves::default(),
             timestamps,
             pulse,
+            checksums,
             metrics: host.metrics.clone(),
             system_lock: tokio::sync::Mutex::default(),
             compactions: Arc::default(),
         });
+        disks::watch(node.clone(), host.fatal.clone())?;
         node.apply_settings();
         start_timestamps(&node);
         let me = NodeRecord { id: id.0, ..host.me.clone() };
-        tokio::spawn(peers::watch_all(node.clone(), me.address.clone()));
+        tokio::spawn(peers::watch_all(node.clone(), me.address.clone(), host.fatal.clone()));
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));
         tokio::spawn(node.clone().keep_registered(me));
         tokio::spawn(node.clone().keep_house());
         tokio::spawn(node.clone().keep_reclaiming());
         tokio::spawn(node.clone().keep_shedding());
+        tokio::spawn(disks::keep_checking(node.clone()));
         tokio::spawn(placement::tend_ranges(node.clone()));
         tokio::spawn(placement::keep_placing(node.clone()));
         Ok(node)
     }
 
     pub fn is_nearly_full(&self) -> bool {
-        rustix::fs::statvfs(self.engine.folder.root()).is_ok_and(|disk| {
-            let [free, size] =
-                [disk.f_bavail, disk.f_blocks].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-            free < (size / 20).min(AMPLE_BYTES)
-        })
+        self.engine.folder.reserve.space().is_ok_and(|disk| disk.free < (disk.size / 20).min(AMPLE_BYTES))
     }
 
     pub fn node_views(&self) -> Vec<NodeView> {

@@ -83,6 +83,7 @@ async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemRe
             flotilla_placement::set_membership(&mut record, change.node, change.membership())
                 .map_err(|error| invalid(&error))?
         }
+        Some(Change::DeclareLost(lost)) => flotilla_placement::declare_lost(&mut record, lost),
         Some(Change::FinishForming(_)) => record.forming = false,
         Some(Change::RaiseSafePoint(wanted)) => record.safe_point = record.safe_point.max(wanted),
         Some(Change::CreateKeyspace(name)) => {

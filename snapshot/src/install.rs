@@ -59,7 +59,7 @@ impl Intent {
         crash_point("install-flushed");
         disk.write_log(&[LogOp::Intent(self.range(), Some(self.to_wire().into()))], true)?;
         crash_point("install-intent-recorded");
-        self.replace_data(disk, || staging.ingest(&self.manifest))
+        self.replace_data(disk, || Ok(staging.ingest(&self.manifest)))
     }
 
     /// Repeats steps 3 to 5 after a crash, unless their outcome was flushed.
@@ -67,18 +67,22 @@ impl Intent {
         if disk.flushed_index(self.range())? >= self.manifest.state.applied_index {
             return Ok(Outcome::Installed);
         }
-        self.replace_data(disk, || {
-            staging.verify(&self.manifest).and_then(|()| staging.ingest(&self.manifest))
+        // The leader may have been told, and these may be the last copy. So sound files are not given up,
+        // even if the disk is full or failing.
+        self.replace_data(disk, || match staging.verify(&self.manifest) {
+            Ok(()) => staging.ingest(&self.manifest).map(Ok),
+            unusable => Ok(unusable),
         })
     }
 
-    fn replace_data(&self, disk: &impl Disk, ingest: impl FnOnce() -> Result<()>) -> Result<Outcome> {
+    /// The outer error of `ingest` stops the node, and the inner one abandons the snapshot.
+    fn replace_data(&self, disk: &impl Disk, ingest: impl FnOnce() -> Result<Result<()>>) -> Result<Outcome> {
         let new_span = &self.manifest.state.descriptor.span;
         let given_up = self.replaces.as_ref().filter(|old| !new_span.covers(&old.span));
         given_up.map_or(Ok(()), |old| disk.clear_span(&old.span))?;
         disk.clear_span(new_span)?;
         crash_point("install-span-cleared");
-        let (state, outcome) = match ingest() {
+        let (state, outcome) = match ingest()? {
             Ok(()) => (DataOp::State(self.manifest.state.clone()), Outcome::Installed),
             Err(cause) => {
                 tracing::error!(range = %self.range(), "abandoned a snapshot, and will ask for another: {cause}");

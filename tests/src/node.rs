@@ -23,6 +23,8 @@ pub struct Node {
     pub hang_while: Option<PathBuf>,
     /// In the next run, timestamps see the clock shifted by the milliseconds written in this file.
     pub clock_shift_in: Option<PathBuf>,
+    /// In the next run, the log's syncs fail while this file exists.
+    pub fail_sync_while: Option<PathBuf>,
     /// Further flags of the next run.
     pub flags: Vec<&'static str>,
     name: String,
@@ -39,6 +41,7 @@ impl Node {
             zone: None,
             advertise: None,
             hang_while: None,
+            fail_sync_while: None,
             clock_shift_in: None,
             flags: Vec::new(),
             name,
@@ -72,6 +75,8 @@ impl Node {
             command.envs(crash_point.map(|step| ("FLOTILLA_CRASH_AT", step)));
             command.envs(self.hang_while.iter().map(|file| ("FLOTILLA_HANG_WHILE", file)));
             command.envs(self.clock_shift_in.iter().map(|file| ("FLOTILLA_CLOCK_SHIFT_IN", file)));
+            command.envs(self.fail_sync_while.iter().map(|file| ("FLOTILLA_FAIL_SYNC_WHILE", file)));
+            command.args(["--reserve", "16MiB"]);
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);
@@ -84,6 +89,11 @@ impl Node {
 
     pub fn process(&mut self) -> &mut Process {
         self.runs.last_mut().expect("the node has been started")
+    }
+
+    /// What the current run has logged.
+    pub fn log(&self) -> String {
+        self.runs.last().map(Process::stderr).unwrap_or_default()
     }
 
     /// Starts a process, and waits until it is in a cluster.

@@ -36,6 +36,10 @@ impl Cluster {
 
 /// Syncs the copies, or their write-back would fall into the measurement.
 fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    // It holds nothing, and the node makes it again.
+    if from.ends_with("RESERVE") {
+        return Ok(());
+    }
     if from.is_file() {
         fs::copy(from, to)?;
         return File::open(to)?.sync_all();

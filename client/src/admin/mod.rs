@@ -1,6 +1,7 @@
 //! Administration, through any node's main port.
 
 mod failover;
+mod integrity;
 
 use std::sync::Arc;
 use std::time::Duration;

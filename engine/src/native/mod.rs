@@ -15,7 +15,7 @@ use rocksdb::{AsRawPtr, DB};
 
 pub(crate) use self::bounds::Bounds;
 pub(crate) use self::table::Table;
-use crate::{Error, Result};
+use crate::{Error, IoContext, Result};
 
 /// Bytes that the other side of a call borrows.
 #[repr(C)]
@@ -33,6 +33,7 @@ impl View {
 
 unsafe extern "C" {
     fn flotilla_delete_files(db: *mut ffi::rocksdb_t, start: View, end: View, error: *mut *mut c_char);
+    fn flotilla_limit_compactions(db: *mut ffi::rocksdb_t, bytes: u64);
     safe fn _exit(status: c_int) -> !;
 }
 
@@ -58,7 +59,7 @@ fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> {
 }
 
 fn c_path(path: &Path) -> Result<CString> {
-    CString::new(path.as_os_str().as_bytes()).map_err(|cause| Error::damaged("file name", cause))
+    CString::new(path.as_os_str().as_bytes()).map_err(Into::into).cannot("name", path)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -96,6 +97,12 @@ pub(crate) fn delete_files(db: &DB, span: &Span) -> Result<()> {
     checked(|error| unsafe {
         flotilla_delete_files(db.as_raw_ptr(), View::of(&span.start), View::of(&span.end), error)
     })
+}
+
+/// Puts off any compaction that would take the inputs of all running ones past `bytes`.
+pub(crate) fn limit_compactions(db: &DB, bytes: u64) {
+    // SAFETY: the database outlives the call.
+    unsafe { flotilla_limit_compactions(db.as_raw_ptr(), bytes) }
 }
 
 pub(crate) fn approximate_size(db: &DB, span: &Span) -> u64 {

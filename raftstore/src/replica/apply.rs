@@ -136,6 +136,18 @@ impl Replica {
             Kind::Write(_) => Err(Refusal::Invalid(format!("a key lies outside range {}", self.range))),
             Kind::Split(split) => self.apply_split(before, &split, effects, cx),
             Kind::MemberChange(change) => self.apply_member_change(before, &change, cx),
+            Kind::Checksum(id) => {
+                self.call_for_checksum(id, effects, cx);
+                Ok(before.clone())
+            }
         })
+    }
+
+    /// The write may be divided here, so the data must be whole: not after a split whose pieces are still to come.
+    fn call_for_checksum(&mut self, id: u64, effects: &Effects, cx: &mut Context) {
+        if let Some(state) = self.state.clone().filter(|_| effects.born.is_empty()) {
+            cx.data().ops.extend([DataOp::State(state.clone()), DataOp::Checksum { id, state }]);
+        }
+        self.announce_commit(cx);
     }
 }

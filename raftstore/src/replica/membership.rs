@@ -50,7 +50,10 @@ pub(super) fn conf_state(descriptor: &Descriptor) -> ConfState {
 }
 
 /// The descriptor after a change, and the same change in raft-rs's terms.
-fn plan(before: &Arc<Descriptor>, change: &MemberChange) -> Result<(Descriptor, ConfChangeV2), Refusal> {
+pub(super) fn plan(
+    before: &Arc<Descriptor>,
+    change: &MemberChange,
+) -> Result<(Descriptor, ConfChangeV2), Refusal> {
     let Some(step) = change.step.filter(|_| change.members_version == before.members_version) else {
         return Err(Refusal::Changed(before.clone()));
     };

@@ -15,6 +15,7 @@ mod membership;
 mod merge;
 mod proposals;
 mod reads;
+mod remains;
 mod round;
 mod sleep;
 mod split;

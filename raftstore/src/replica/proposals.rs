@@ -102,7 +102,7 @@ impl Replica {
     fn admit_admin(&self, command: &Command, cx: &Context) -> Result<(), Refusal> {
         let descriptor = self.lead()?;
         match &command.kind {
-            Kind::Write(_) => Ok(()),
+            Kind::Write(_) | Kind::Checksum(_) => Ok(()),
             Kind::Split(split) => super::split::divide(&descriptor, split).map(drop),
             Kind::MergeStep(step) => self.admit_merge_step(&descriptor, command.bounds_version, step, cx),
             Kind::MemberChange(change) => self.admit_member_change(&descriptor, change, cx),
@@ -133,7 +133,7 @@ impl Replica {
             match command.kind {
                 Kind::Split(_) | Kind::MergeStep(_) => self.suspend_lease_until(index),
                 Kind::MemberChange(_) => self.raw.raft.pending_conf_index = index,
-                Kind::Write(_) => {}
+                Kind::Write(_) | Kind::Checksum(_) => {}
             }
             entries.push(Entry { entry_type: entry_type(Some(&command)), data: payload, ..Entry::default() });
         }

@@ -103,7 +103,7 @@ impl Store {
         self.cx.jobs_after_writes.push(Job::Disk(DiskJob::Bury(range)));
     }
 
-    fn retire(&mut self, range: RangeId) -> Option<Box<Replica>> {
+    pub(super) fn retire(&mut self, range: RangeId) -> Option<Box<Replica>> {
         let mut replica = self.replicas.all.remove(&range)?;
         replica.shut_down(&mut self.cx);
         self.ticking.remove(&range);

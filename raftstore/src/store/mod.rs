@@ -3,6 +3,7 @@
 mod lifecycle;
 mod offers;
 mod rounds;
+mod salvage;
 mod spans;
 mod ticking;
 
@@ -33,6 +34,8 @@ pub struct Store {
     patrolled_to: RangeId,
     ticks: u64,
     flushing: bool,
+    is_out_of_space: bool,
+    salvaging: Option<salvage::Salvaging>,
     snapshots_installed: u64,
     replicas_deleted: u64,
 }
@@ -88,6 +91,8 @@ impl Store {
             patrolled_to: RangeId(0),
             ticks: 0,
             flushing: false,
+            is_out_of_space: false,
+            salvaging: None,
             snapshots_installed: 0,
             replicas_deleted: 0,
         };
@@ -131,6 +136,11 @@ impl Store {
             Input::Wake(range) => self.replicas.touch(range).into_iter().for_each(|replica| replica.wake(cx)),
             Input::Liveness { node, is_up } => self.note_liveness(node, is_up),
             Input::Draining(is_draining) => cx.is_draining = is_draining,
+            Input::OutOfSpace(is_out_of_space) => self.is_out_of_space = is_out_of_space,
+            Input::Survey(reply) => {
+                reply(self.replicas.all.values().map(|replica| replica.survey()).collect())
+            }
+            Input::Salvage { order, reply } => self.begin_salvage(*order, reply),
             Input::LogPressure(ranges) => {
                 for range in ranges {
                     self.replicas.touch(range).map(Replica::note_log_pressure);
@@ -210,6 +220,10 @@ impl Store {
                 | MessageType::MsgRequestPreVote
                 | MessageType::MsgRequestVote
         );
+        // Unanswered, or the leader would send the entries again at once, for as long as this lasts.
+        if self.is_out_of_space && !message.entries.is_empty() {
+            return;
+        }
         if self.rounds.backlog_bytes() > self.cx.config.backlog_bytes {
             // What is left is still a valid append, and the leader will send the entries again.
             message.entries = Default::default();
@@ -253,6 +267,7 @@ impl Store {
             }
             Completion::Installed { range, outcome } => self.finish_install(range, outcome),
             Completion::Removed(range) => self.finish_removal(range),
+            Completion::Salvaged => self.finish_salvage(),
             Completion::Buried | Completion::Discarded => {}
         }
     }

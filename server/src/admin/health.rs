@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use flotilla_placement::{NodeState, NodeView};
 use flotilla_proto::NodeId;
 use flotilla_proto::admin::{ClusterStatus, NodeStatus};
+use flotilla_proto::peer::Ailments;
 use flotilla_proto::storage::NodeRecord;
 use flotilla_proto::units::exact_duration;
 
+use crate::disks::HOW_TO_REBUILD;
 use crate::node::Node;
 use crate::placement::describe;
 
@@ -34,6 +36,7 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
         raw_address: record.raw_address.clone(),
         zone: record.zone.clone(),
         state: cluster.node_state(record).name().into(),
+        disk: cluster.ailments_of(NodeId(record.id), disk_state).into(),
         ..NodeStatus::default()
     };
     let mut nodes: BTreeMap<_, _> =
@@ -78,7 +81,15 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
             name_ranges(short.iter().copied(), short.len())
         ));
     }
-    remarks.extend(views.iter().filter_map(|view| {
+    let ailments: Vec<_> = views
+        .iter()
+        .flat_map(|view| cluster.ailments_of(view.id, |own| remarks_on_disk(view.id, own)))
+        .collect();
+    let is_sound = ailments.is_empty();
+    remarks.extend(ailments);
+    // A full or damaged disk is why its node is draining.
+    let has_good_disk = |view: &&NodeView| cluster.ailments_of(view.id, disk_state) == "ok";
+    remarks.extend(views.iter().filter(has_good_disk).filter_map(|view| {
         remark_on(view, nodes.get(&view.id)?.replicas, &exact_duration(settings.dead_after))
     }));
     let is_missed = |view: &NodeView| {
@@ -86,7 +97,7 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
     };
     ClusterStatus {
         cluster_id: cluster.id,
-        healthy: unknown + unled.len() + short.len() == 0 && !views.iter().any(is_missed),
+        healthy: is_sound && unknown + unled.len() + short.len() == 0 && !views.iter().any(is_missed),
         nodes: nodes.into_values().collect(),
         ranges: (ranges + unknown) as u64,
         under_replicated: short.len() as u64,
@@ -94,6 +105,23 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
         moves: moves.iter().map(describe).collect(),
         remarks,
     }
+}
+
+fn disk_state(ailments: &Ailments) -> &'static str {
+    match ailments {
+        Ailments { damage, .. } if !damage.is_empty() => "damaged",
+        Ailments { is_full: true, .. } => "full",
+        _ => "ok",
+    }
+}
+
+fn remarks_on_disk(id: NodeId, Ailments { is_full, damage, disputed }: &Ailments) -> Vec<String> {
+    let remarks = [
+(!damage.is_empty()).then(|| format!("Node {id} has found that {damage}. To mend it, stop it, {HOW_TO_REBUILD}.")),
+is_full.then(|| format!("Node {id} has a full disk. A range takes no more data once a majority of its voters is short of room.")),
+(!disputed.is_empty()).then(|| format!("The replicas of {} differ. Run `flotilla check`.", name_ranges(disputed.iter().copied(), disputed.len()))),
+];
+    remarks.into_iter().flatten().collect()
 }
 
 fn remark_on(node: &NodeView, replicas: u64, dead_after: &str) -> Option<String> {

@@ -1,8 +1,10 @@
 //! The administration service. Any node takes any call, and drives the leaders that it concerns.
 
+mod check;
 mod forming;
 mod health;
 mod nodes;
+mod recover;
 mod replicas;
 mod snapshots;
 mod split;
@@ -25,6 +27,7 @@ pub(crate) use self::replicas::{Goal, pursue};
 pub(crate) use self::split::split_once;
 use crate::host::Host;
 use crate::kv::Failure;
+use crate::node::Node;
 use crate::system;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -65,18 +68,23 @@ where
     Ok(Response::new(ReceiverStream::new(stream)))
 }
 
+/// Listed as a move, so that the planner leaves the range alone meanwhile.
+pub(crate) async fn pursue_listed(
+    node: &Arc<Node>,
+    range: RangeId,
+    goal: Goal,
+    reporter: &Reporter,
+) -> Result<(), Status> {
+    let action = goal.as_action(&node.cluster, range);
+    let _listed = node.moves.list(flotilla_placement::Move { range, action, why: Why::Asked });
+    pursue(node, range, goal, None, reporter).await
+}
+
 impl AdminService {
     fn pursue_with_progress(&self, range: u64, goal: Goal) -> Answer<Steps> {
         let node = self.0.node()?.clone();
         let range = RangeId(range);
-        with_progress(|reporter| async move {
-            let _listed = node.moves.list(flotilla_placement::Move {
-                range,
-                action: goal.as_action(&node.cluster, range),
-                why: Why::Asked,
-            });
-            pursue(&node, range, goal, None, &reporter).await
-        })
+        with_progress(|reporter| async move { pursue_listed(&node, range, goal, &reporter).await })
     }
 
     async fn pursue(&self, range: u64, goal: Goal) -> Answer<Done> {
@@ -102,6 +110,7 @@ impl Admin for AdminService {
     type MoveReplicaStream = Steps;
     type CompactRangeStream = Steps;
     type DrainNodeStream = Steps;
+    type CheckStream = ReceiverStream<Result<CheckStep, Status>>;
     type DecommissionNodeStream = Steps;
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
@@ -177,6 +186,22 @@ impl Admin for AdminService {
     async fn compact_range(&self, request: Request<CompactRangeRequest>) -> Answer<Steps> {
         let (node, range) = (self.0.node()?.clone(), RangeId(request.get_ref().range));
         with_progress(|reporter| async move { snapshots::compact(&node, range, &reporter).await })
+    }
+
+    async fn check(&self, request: Request<CheckRequest>) -> Answer<Self::CheckStream> {
+        let (node, (steps, stream)) = (self.0.node()?.clone(), mpsc::channel(64));
+        tokio::spawn(async move {
+            if let Err(status) = check::check(&node, request.into_inner(), &steps).await {
+                let _ = steps.send(Err(status)).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+
+    async fn recover(&self, request: Request<RecoverRequest>) -> Answer<RecoveryPlan> {
+        let node = self.0.node()?.clone();
+        let recovering = tokio::spawn(async move { recover::recover(&node, request.get_ref()).await });
+        recovering.await.map_err(|_| Failure::Stopping)?.map(Response::new)
     }
 
     async fn list_snapshots(&self, _: Request<ListSnapshotsRequest>) -> Answer<SnapshotList> {

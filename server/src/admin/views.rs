@@ -4,7 +4,7 @@ use bytes::Bytes;
 use flotilla_placement::RangeEntry;
 use flotilla_proto::admin::{LocateRequest, Location, NodeAddress, RangeInfo, RangeList};
 use flotilla_proto::storage::NodeRecord;
-use flotilla_proto::{Member, Table, memcomparable};
+use flotilla_proto::{Member, Span, Table, memcomparable};
 use tonic::Status;
 
 use crate::cluster::{Cluster, ELECTION_HOLD};
@@ -36,16 +36,13 @@ pub(super) async fn locate(cluster: &Cluster, request: &LocateRequest) -> Result
 }
 
 pub(super) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {
-    let (descriptor, table) = (&range.descriptor, range.descriptor.table());
-    let (start, end) = descriptor.span.table_bounds();
-    let user_key = |bound: Bytes| {
-        memcomparable::decode(&bound).filter(|_| table == Table::Txn).map_or(bound, Bytes::from)
-    };
+    let descriptor = &range.descriptor;
+    let (table, start, end) = user_bounds(&descriptor.span);
     RangeInfo {
         id: descriptor.id.0,
         table: table.into(),
-        start: user_key(start),
-        end: user_key(end),
+        start,
+        end,
         leader: cluster.live_leader(range).map_or(0, |leader| leader.node.0),
         voters: sorted_nodes(descriptor.voters()),
         learners: sorted_nodes(descriptor.learners()),
@@ -53,6 +50,14 @@ pub(super) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {
         bounds_version: descriptor.bounds_version,
         members_version: descriptor.members_version,
     }
+}
+
+pub(super) fn user_bounds(span: &Span) -> (Table, Bytes, Bytes) {
+    let (table, (start, end)) = (Table::of(&span.start).unwrap_or_default(), span.table_bounds());
+    let user_key = |bound: Bytes| {
+        memcomparable::decode(&bound).filter(|_| table == Table::Txn).map_or(bound, Bytes::from)
+    };
+    (table, user_key(start), user_key(end))
 }
 
 fn sorted_nodes(members: impl Iterator<Item = Member>) -> Vec<u64> {

@@ -34,6 +34,11 @@ impl KeyForm {
         if self.hex { hex::encode(key) } else { escape::bytes(key) }
     }
 
+    pub fn show_bounds(self, start: &[u8], end: &[u8]) -> [String; 2] {
+        [(start, "(start)"), (end, "(end)")]
+            .map(|(key, unbounded)| if key.is_empty() { unbounded.into() } else { self.show(key) })
+    }
+
     /// `{"key": …, "value": …}`. What is not text comes as `key_hex` or `value_hex` instead.
     pub fn pair_json(self, key: &[u8], value: &[u8]) -> Map<String, Value> {
         let field = |name: &str, bytes, as_hex: bool| match str::from_utf8(bytes) {

@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output; logs, progress and errors to standard error.
 
+mod check;
 mod data;
 mod dev;
 mod escape;
@@ -11,6 +12,7 @@ mod options;
 mod output;
 mod progress;
 mod range;
+mod recover;
 mod scan;
 mod setting;
 mod shutdown;
@@ -63,6 +65,10 @@ enum Command {
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Setting(setting::Command),
+    /// Look for damaged files, and compare the replicas of every range
+    Check(check::Check),
+    /// Serve keys again whose majority is gone for good; says first what may be lost
+    Recover(recover::Recover),
     /// List and create the keyspaces of API v2
     #[command(subcommand)]
     Keyspace(keyspace::Command),
@@ -88,6 +94,8 @@ impl Cli {
             Command::Get(get) => get.run(common).await,
             Command::Delete(delete) => delete.run(common).await,
             Command::Scan(scan) => scan.run(common).await,
+            Command::Check(check) => check.run(common).await,
+            Command::Recover(recover) => recover.run(common).await,
             Command::Status => status::run(common).await,
             Command::Range(command) => command.run(common).await,
             Command::Snapshot(command) => command.run(common).await,

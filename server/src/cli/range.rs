@@ -172,7 +172,7 @@ fn range_json(range: &RangeInfo) -> RangeJson<'_> {
 }
 
 fn row(range: &RangeInfo, form: KeyForm) -> [String; 8] {
-    let bound = |key: &[u8], unbounded: &str| if key.is_empty() { unbounded.into() } else { form.show(key) };
+    let [start, end] = form.show_bounds(&range.start, &range.end);
     let nodes = |ids: &[u64]| match ids {
         [] => "-".into(),
         ids => ids.iter().map(u64::to_string).collect::<Vec<_>>().join(","),
@@ -180,8 +180,8 @@ fn row(range: &RangeInfo, form: KeyForm) -> [String; 8] {
     [
         range.id.to_string(),
         range.table().to_string(),
-        bound(&range.start, "(start)"),
-        bound(&range.end, "(end)"),
+        start,
+        end,
         nodes(leader(range).as_slice()),
         nodes(&range.voters),
         nodes(&range.learners),

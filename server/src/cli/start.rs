@@ -8,7 +8,7 @@ use std::{env, process, thread};
 
 use anyhow::Result;
 use clap::Args;
-use flotilla_engine::MemoryBudget;
+use flotilla_engine::{MemoryBudget, Reserve};
 use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
 use tracing_subscriber::filter::{EnvFilter, LevelFilter};
@@ -45,6 +45,9 @@ pub struct Start {
     /// The memory to size caches and queues to, like 8GiB [default: half of the machine's or container's]
     #[arg(long, value_name = "SIZE", value_parser = memory_budget)]
     memory: Option<MemoryBudget>,
+    /// Disk space kept back for restarts and deletes on a full disk [default: 2% of it, from 32MiB to 512MiB]
+    #[arg(long, value_name = "SIZE", value_parser = reserve_size)]
+    reserve: Option<u64>,
     /// Threads that serve connections [default: one for each core but one]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
@@ -65,6 +68,7 @@ impl Start {
             join: self.join,
             zone: self.zone.unwrap_or_default(),
             memory: self.memory.unwrap_or_else(|| MemoryBudget::for_this_machine(1)),
+            reserve: self.reserve,
         };
         // A task, so that the limit also holds while the node's own future is blocked, as in recovery.
         let requested = tokio::spawn(async move {
@@ -99,6 +103,13 @@ fn memory_budget(text: &str) -> Result<MemoryBudget, String> {
         let [least, most] = [MemoryBudget::LEAST_BYTES, MemoryBudget::MOST_BYTES].map(exact_size);
         format!("it must be from {least} to {most}")
     })
+}
+
+fn reserve_size(text: &str) -> Result<u64, String> {
+    let bytes = Some(parse_size(text).map_err(|error| error.to_string())?);
+    bytes
+        .filter(|bytes| *bytes >= Reserve::LEAST_BYTES)
+        .ok_or_else(|| format!("it must be at least {}", exact_size(Reserve::LEAST_BYTES)))
 }
 
 fn host_and_port(text: &str) -> Result<String, String> {

@@ -34,6 +34,7 @@ struct NodeJson<'a> {
     replicas: u64,
     leaders: u64,
     bytes: u64,
+    disk: &'a str,
 }
 
 pub async fn run(common: &Common) -> Result<()> {
@@ -52,7 +53,7 @@ pub async fn run(common: &Common) -> Result<()> {
 }
 
 fn node_json(node: &NodeStatus) -> NodeJson<'_> {
-    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders, bytes } = node;
+    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders, bytes, disk } = node;
     NodeJson {
         id: *id,
         address,
@@ -62,6 +63,7 @@ fn node_json(node: &NodeStatus) -> NodeJson<'_> {
         replicas: *replicas,
         leaders: *leaders,
         bytes: *bytes,
+        disk,
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use flotilla_placement::{Move, NodeState};
 use flotilla_proto::NodeId;
+use flotilla_proto::peer::Ailments;
 use flotilla_proto::storage::{Membership, NodeRecord};
 
 use super::{Cluster, SILENCE};
@@ -31,6 +32,7 @@ pub(crate) struct Condition {
     pub is_draining: bool,
     pub is_nearly_full: bool,
     pub moves: Vec<Move>,
+    pub ailments: Ailments,
 }
 
 impl Contact {
@@ -83,8 +85,12 @@ impl Cluster {
         contact.first_missed_at.get_or_insert_with(Instant::now);
     }
 
-    pub fn of_other<T: Default>(&self, node: NodeId, read: impl FnOnce(&Condition) -> T) -> T {
-        self.contacts.read().get(&node).map(|contact| read(&contact.condition)).unwrap_or_default()
+    pub fn of_other<T>(&self, node: NodeId, read: impl FnOnce(&Condition) -> T) -> T {
+        read(self.contacts.read().get(&node).map_or(&Condition::default(), |contact| &contact.condition))
+    }
+
+    pub(super) fn is_any_other(&self, holds: impl Fn(&Condition) -> bool) -> bool {
+        self.contacts.read().values().any(|contact| holds(&contact.condition))
     }
 
     pub fn moves_of_others(&self) -> Vec<Move> {
@@ -95,6 +101,7 @@ impl Cluster {
     pub fn is_draining(&self, node: NodeId) -> bool {
         if node == self.me {
             self.draining.load(Ordering::Relaxed)
+                || self.ailments_of(node, |own| own.is_full || !own.damage.is_empty())
         } else {
             self.of_other(node, |other| other.is_draining)
         }

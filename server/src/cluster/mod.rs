@@ -1,5 +1,6 @@
 //! This node's view of the cluster. Every node has one, so any node can answer any client.
 
+mod ailments;
 mod liveness;
 mod local;
 
@@ -9,6 +10,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use flotilla_placement::{Directory, RangeEntry, Report, Settings};
+use flotilla_proto::peer::Ailments;
 use flotilla_proto::storage::{ClusterRecord, NodeRecord};
 use flotilla_proto::{Descriptor, Member, NodeId, RangeId};
 use flotilla_raftstore::Standing;
@@ -35,6 +37,8 @@ pub(crate) struct Cluster {
     contacts: RwLock<HashMap<NodeId, Contact>>,
     changes: watch::Sender<()>,
     draining: AtomicBool,
+    own_ailments: RwLock<Ailments>,
+    may_have_full_nodes: AtomicBool,
 }
 
 impl Cluster {
@@ -48,6 +52,8 @@ impl Cluster {
             contacts: RwLock::default(),
             changes: watch::Sender::new(()),
             draining: AtomicBool::new(false),
+            own_ailments: RwLock::default(),
+            may_have_full_nodes: AtomicBool::new(false),
         }
     }
 
@@ -83,6 +89,10 @@ impl Cluster {
 
     pub fn node(&self, id: NodeId) -> Option<NodeRecord> {
         self.record.borrow().nodes.iter().find(|node| node.id == id.0).cloned()
+    }
+
+    pub fn is_lost(&self, id: NodeId) -> bool {
+        self.record.borrow().nodes.iter().any(|node| node.id == id.0 && node.lost)
     }
 
     /// Not to be held across an `await`.

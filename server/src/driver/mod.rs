@@ -33,6 +33,7 @@ pub(crate) use self::handle::StoreHandle;
 pub(crate) use self::pulse::Pulse;
 use self::workers::Workers;
 use crate::cluster::Cluster;
+use crate::disks::Checksums;
 use crate::metrics::Metrics;
 use crate::peers::{Peers, Transfers};
 
@@ -62,6 +63,7 @@ pub(crate) struct Surroundings {
     pub transfers: Transfers,
     pub metrics: Arc<Metrics>,
     pub pulse: Arc<Pulse>,
+    pub checksums: Arc<Checksums>,
     pub fatal: Fatal,
 }
 

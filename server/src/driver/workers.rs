@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
-use flotilla_engine::{Disk, Engine};
+use flotilla_engine::{DataOp, Disk, Engine};
 use flotilla_raftstore::{DataWrite, DiskJob, Input, LogWrite};
 use flotilla_snapshot::Folders;
 
 use super::pulse::BEAT;
 use super::{Event, Fatal, Pulse, StoreHandle, Surroundings};
+use crate::disks::Checksums;
 use crate::metrics::Metrics;
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(1);
@@ -39,6 +40,7 @@ struct Worker {
     metrics: Arc<Metrics>,
     store: StoreHandle,
     pulse: Arc<Pulse>,
+    checksums: Arc<Checksums>,
     fatal: Fatal,
 }
 
@@ -50,6 +52,7 @@ impl Workers {
             metrics: surroundings.metrics.clone(),
             store: store.clone(),
             pulse: surroundings.pulse.clone(),
+            checksums: surroundings.checksums.clone(),
             fatal: surroundings.fatal.clone(),
         };
         let ((log, log_queue), (data, data_queue), (stops_purging, purging)) =
@@ -85,7 +88,7 @@ impl Workers {
         let queue = match job {
             DiskJob::Fetch { .. } => &self.fetches,
             DiskJob::Flush(_) | DiskJob::Bury(_) | DiskJob::Discard(..) => &self.flushes,
-            DiskJob::Install(_) | DiskJob::Remove { .. } => &self.spans,
+            DiskJob::Install(_) | DiskJob::Remove { .. } | DiskJob::Salvage(_) => &self.spans,
         };
         let _ = queue.send(job);
     }
@@ -140,7 +143,7 @@ impl Worker {
         let (mut pace, mut paced_at) = (None, Instant::now());
         for mut write in queue {
             queue.try_iter().take(MAX_ROUNDS_PER_WRITE).for_each(|later| write.absorb(later));
-            let apply = || self.pulse.around_data(|| self.engine.write_data(&write.ops));
+            let apply = || self.pulse.around_data(|| self.apply(&write.ops));
             self.metrics.apply_seconds.observe_closure_duration(apply)?;
             if paced_at.elapsed() >= PACE_INTERVAL {
                 (pace, paced_at) = (self.engine.data.write_pace(), Instant::now());
@@ -149,6 +152,18 @@ impl Worker {
             self.store.send(Event::DataWritten { write, pace });
             // Last, as freeing them takes a while.
             drop(ops);
+        }
+        Ok(())
+    }
+
+    fn apply(&self, ops: &[DataOp]) -> flotilla_engine::Result<()> {
+        let is_due =
+            |op: &DataOp| matches!(op, DataOp::Checksum { id, .. } if self.checksums.is_expected(*id));
+        for part in ops.split_inclusive(is_due) {
+            self.engine.write_data(part)?;
+            if let Some(DataOp::Checksum { id, state }) = part.last() {
+                self.checksums.begin(*id, state);
+            }
         }
         Ok(())
     }

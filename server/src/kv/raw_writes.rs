@@ -71,6 +71,7 @@ impl Node {
     pub fn ready_put(&self, route: Route, put: Put<'_>) -> Option<ReadyWrite> {
         let (mutation, standing) = (put.mutation().ok()?, self.standing(route.range).ok()?);
         route.check(&standing.descriptor, [&mutation.key]).ok().filter(|()| standing.leading)?;
+        self.check_room(&standing.descriptor).ok()?;
         let latch = self.guards.try_latch_shared(&mutation.key)?;
         self.load.note(route.range, &mutation.key);
         let command = Command::write(route.bounds_version, vec![mutation]).ok()?;
@@ -115,6 +116,7 @@ impl Node {
             let previous = found.map(|found| found.value);
             let swapped = previous == expected;
             if swapped {
+                self.check_room(permit.descriptor())?;
                 let command = Command::write(route.bounds_version, vec![mutation.clone()])?;
                 self.propose(|reply| Proposal::new(route.range, command, reply).after_read(&permit)).await?;
             }
@@ -145,6 +147,9 @@ impl Node {
                 && *end > standing.descriptor.span.end
             {
                 return Err(Failure::OutsideRange { stored_key: end.clone(), range: standing.descriptor });
+            }
+            if mutations.iter().any(|mutation| matches!(mutation.action, Some(Action::Put(_)))) {
+                self.check_room(&standing.descriptor)?;
             }
             fastrand::choice(&mutations).inspect(|mutation| self.load.note(route.range, &mutation.key));
             let command = Command::write(route.bounds_version, mutations.clone())?;

@@ -17,6 +17,7 @@ use tonic::{Code, Status};
 
 use super::Lane;
 use crate::cluster::{Condition, SILENCE};
+use crate::driver::Fatal;
 use crate::node::Node;
 use crate::placement::Moves;
 
@@ -53,17 +54,18 @@ pub(super) fn reports(node: Arc<Node>) -> impl Stream<Item = Result<NodeReport, 
                 draining: cluster.is_draining(node.id),
                 nearly_full: node.is_nearly_full(),
                 moves: node.moves.to_wire(),
+                ailments: Some(cluster.ailments_of(node.id, Clone::clone)),
             };
             Some((Ok(report), (changes, records, seen, record.revision)))
         }
     })
 }
 
-pub(crate) async fn watch_all(node: Arc<Node>, own_address: String) {
+pub(crate) async fn watch_all(node: Arc<Node>, own_address: String, fatal: Fatal) {
     let (mut watched, mut records) = (BTreeSet::new(), node.cluster.watch_record());
     loop {
         for other in node.cluster.others().into_iter().filter(|other| watched.insert(*other)) {
-            tokio::spawn(keep_watching(node.clone(), other, own_address.clone()));
+            tokio::spawn(keep_watching(node.clone(), other, own_address.clone(), fatal.clone()));
         }
         if records.changed().await.is_err() {
             return;
@@ -71,11 +73,15 @@ pub(crate) async fn watch_all(node: Arc<Node>, own_address: String) {
     }
 }
 
-async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String) {
+async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String, fatal: Fatal) {
     let (mut records, mut last_code) = (node.cluster.watch_record(), Code::Ok);
     loop {
         let mut was_up = false;
         let Err(status) = watch(&node, other, &own_address, &mut was_up).await;
+        if status.code() == Code::DataLoss {
+            return fatal
+                .report(tokio::task::block_in_place(|| node.engine.folder.condemn(status.message())).into());
+        }
         node.cluster.lose_contact(other);
         node.store.submit(Input::Liveness { node: other, is_up: false });
         let is_new_refusal = std::mem::replace(&mut last_code, status.code()) != status.code()
@@ -97,6 +103,9 @@ async fn watch(
     was_up: &mut bool,
 ) -> Result<Infallible, Status> {
     let (cluster, silent) = (&node.cluster, |_| Status::unavailable("the node is silent"));
+    if cluster.is_lost(other) {
+        return Err(Status::unavailable("it has been declared lost"));
+    }
     let request = WatchRequest { caller: Some(node.peers.caller(other)), address: own_address.to_owned() };
     let mut stream = timeout(SILENCE, node.peers.client(other, Lane::Control)?.watch(request))
         .await
@@ -112,10 +121,9 @@ async fn watch(
             wake_the_leaderless(node, &replicas);
         }
         let (snapshots, moves) = (report.snapshots as usize, Moves::from_wire(&report.moves));
-        cluster.hear(
-            other,
-            Condition { snapshots, is_draining: report.draining, is_nearly_full: report.nearly_full, moves },
-        );
+        let (is_draining, is_nearly_full, ailments) =
+            (report.draining, report.nearly_full, report.ailments.unwrap_or_default());
+        cluster.hear(other, Condition { snapshots, is_draining, is_nearly_full, moves, ailments });
         if !std::mem::replace(was_up, true) {
             tracing::info!(node = %other, "in contact");
             node.store.submit(Input::Liveness { node: other, is_up: true });

@@ -26,6 +26,7 @@ use self::outbox::Outboxes;
 pub(crate) use self::service::PeerService;
 pub(crate) use self::transfers::Transfers;
 use crate::cluster::Cluster;
+use crate::disks::Ages;
 
 /// Each has a connection of its own, so that bulk data never queues ahead of a heartbeat.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -39,11 +40,12 @@ pub(crate) struct Peers {
     cluster: Arc<Cluster>,
     channels: Mutex<HashMap<(NodeId, Lane), (String, Channel)>>,
     outboxes: Outboxes,
+    pub ages: Ages,
 }
 
 impl Peers {
-    pub fn new(cluster: Arc<Cluster>, outbox_bytes: usize) -> Self {
-        Self { cluster, channels: Mutex::default(), outboxes: Outboxes::new(outbox_bytes) }
+    pub fn new(cluster: Arc<Cluster>, ages: Ages, outbox_bytes: usize) -> Self {
+        Self { cluster, ages, channels: Mutex::default(), outboxes: Outboxes::new(outbox_bytes) }
     }
 
     pub fn client(&self, node: NodeId, lane: Lane) -> Result<PeerClient<Channel>, Status> {
@@ -63,8 +65,28 @@ impl Peers {
         Ok(PeerClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES))
     }
 
+    /// For a call without a time limit. A node whose disk hangs keeps its connections open.
+    pub async fn while_up<T>(
+        &self,
+        other: NodeId,
+        call: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
+        let falls_silent = async {
+            while self.cluster.is_up(other) {
+                self.cluster.next_change().await;
+            }
+            Err(Status::unavailable("it is down"))
+        };
+        tokio::select! { biased; silence = falls_silent => silence, reply = call => reply }
+    }
+
     pub fn caller(&self, to: NodeId) -> Caller {
-        Caller { cluster: self.cluster.id, from_node: self.cluster.me.0, to_node: to.0 }
+        Caller {
+            cluster: self.cluster.id,
+            from_node: self.cluster.me.0,
+            to_node: to.0,
+            run: Some(self.ages.own_run()),
+        }
     }
 
     /// Returns the calling node, if the call is really meant for this one.
@@ -82,7 +104,18 @@ impl Peers {
                 caller.to_node
             )));
         }
-        Ok(NodeId(caller.from_node))
+        let from = NodeId(caller.from_node);
+        if self.cluster.is_lost(from) {
+            return Err(Status::data_loss(format!(
+                "node {from} was declared lost, and the cluster was recovered without it"
+            )));
+        }
+        if caller.run.is_some_and(|run| !self.ages.admit(from, run)) {
+            return Err(Status::data_loss(format!(
+                "it is an older copy of one that node {me} has seen in use"
+            )));
+        }
+        Ok(from)
     }
 }
 

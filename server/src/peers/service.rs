@@ -8,10 +8,10 @@ use flotilla_proto::peer::peer_server::Peer;
 use flotilla_proto::peer::snapshot_part::Part;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
-    Caller, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest, DrainResponse,
-    DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport, RaftBatch,
-    SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SystemRequest, SystemResponse,
-    TimestampsRequest, TimestampsResponse, WatchRequest,
+    Caller, ChecksumRequest, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest,
+    DrainResponse, DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport,
+    RaftBatch, ReplicaChecksum, SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart,
+    SurveyResponse, SystemRequest, SystemResponse, TimestampsRequest, TimestampsResponse, WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -41,6 +41,7 @@ impl PeerService {
 impl Peer for PeerService {
     type WatchStream = Answers<NodeReport>;
     type SendSnapshotStream = Answers<SnapshotAnswer>;
+    type ChecksumStream = Answers<ReplicaChecksum>;
 
     async fn raft(&self, request: Request<Streaming<RaftBatch>>) -> Answer<Closed> {
         let mut batches = request.into_inner();
@@ -137,6 +138,26 @@ impl Peer for PeerService {
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<DrainResponse> {
         let DrainRequest { caller, draining } = request.into_inner();
         Ok(Response::new(admin::set_draining_here(self.admit(caller)?.0, draining).await))
+    }
+
+    async fn checksum(&self, request: Request<ChecksumRequest>) -> Answer<Self::ChecksumStream> {
+        let answer = self.admit(request.get_ref().caller)?.0.checksums.expect(request.get_ref())?;
+        Ok(Response::new(Box::pin(futures::stream::once(answer))))
+    }
+
+    async fn verify_files(&self, request: Request<Caller>) -> Answer<Closed> {
+        self.admit(Some(request.into_inner()))?.0.verify_files().await.map(|()| Response::new(Closed {}))
+    }
+
+    async fn survey(&self, request: Request<Caller>) -> Answer<SurveyResponse> {
+        Ok(Response::new(SurveyResponse {
+            replicas: self.admit(Some(request.into_inner()))?.0.survey().await?,
+        }))
+    }
+
+    async fn salvage(&self, request: Request<SalvageOrder>) -> Answer<Closed> {
+        let (node, _) = self.admit(request.get_ref().caller)?;
+        node.salvage(request.into_inner()).await.map(|()| Response::new(Closed {}))
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {

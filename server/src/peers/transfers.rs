@@ -8,7 +8,7 @@ use flotilla_raftstore::{Completion, Input};
 use flotilla_snapshot::{Ending, Link, Order, SendError, Sender, SnapshotId};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::{Lane, Peers};
 use crate::driver::StoreHandle;
@@ -56,7 +56,7 @@ impl Transfers {
         self.running.lock().remove(snapshot).inspect(|task| task.abort());
     }
 
-    /// One in the receiver's zone first, then the least busy, then the leader.
+    /// One without damage first, then one in the receiver's zone, then the least busy, then the leader.
     fn choose_sender(&self, order: &Order, stand_ins: &[NodeId], running: &Running) -> NodeId {
         let cluster = &self.peers.cluster;
         let zone = |node| cluster.node(node).map(|node| node.zone);
@@ -67,6 +67,7 @@ impl Transfers {
                 cluster.of_other(*node, |other| other.snapshots)
             };
             (
+                cluster.ailments_of(*node, |ailments| !ailments.damage.is_empty()),
                 zone(*node) != zone(order.to.node),
                 reported.max(running.assigned.get(node).copied().unwrap_or(0)),
             )
@@ -81,14 +82,7 @@ async fn send_from(from: NodeId, order: &Order, sender: &Arc<Sender>, peers: &Pe
         let delegate = async {
             peers.client(from, Lane::Control)?.delegate_snapshot(order.to_wire(peers.caller(from))).await
         };
-        // A node whose disk hangs keeps its connections open.
-        let falls_silent = async {
-            while peers.cluster.is_up(from) {
-                peers.cluster.next_change().await;
-            }
-            Err(Status::unavailable("it is down"))
-        };
-        match tokio::select! { reply = delegate => reply, silence = falls_silent => silence } {
+        match peers.while_up(from, delegate).await {
             Ok(reply) => return reply.get_ref().ending(),
             Err(status) => {
                 tracing::warn!(range = %order.range(), "node {from} cannot send the snapshot, so the leader will: {}", status.message())
@@ -107,6 +101,12 @@ pub(super) async fn send_here(order: &Order, sender: &Arc<Sender>, peers: &Peers
         Ok(Ending::Delivered) => tracing::info!(%range, %to, "delivered a snapshot"),
         Ok(_) => {}
         Err(error) => tracing::warn!(%range, %to, "could not deliver a snapshot: {error}"),
+    }
+    // The receiver may be the first to notice that a file of this node is damaged.
+    let may_be_damage =
+        |error: &SendError| !matches!(error, SendError::Receiver(status) if status.code() != Code::DataLoss);
+    if outcome.as_ref().is_err_and(may_be_damage) {
+        sender.verify_source(order).await;
     }
     match outcome {
         Ok(ending) => Ok(ending),

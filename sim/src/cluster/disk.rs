@@ -238,6 +238,7 @@ impl Disk for MemoryDisk {
                 }
                 DataOp::State(state) => drop(image.states.insert(state.descriptor.id, state.clone())),
                 DataOp::DropState(range) => drop(image.states.remove(range)),
+                DataOp::Checksum { .. } => {}
             }
         }
         self.observer.borrow_mut().data_written(self.node, ops, &image);

@@ -2,15 +2,11 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use flotilla_engine::IoContext;
 use flotilla_proto::units::rounded_size;
 use tonic::Status;
 
 use super::stage::disk_failure;
 use crate::Folders;
-
-/// Left free for the log and for compaction.
-const RESERVE_BYTES: u64 = 256 << 20;
 
 #[derive(Default)]
 pub(super) struct Room {
@@ -26,11 +22,7 @@ pub(super) struct Promise<'a> {
 impl Room {
     pub fn promise(&self, folders: &Folders, bytes: u64) -> Result<Promise<'_>, Status> {
         let dir = folders.root();
-        let disk = rustix::fs::statvfs(&dir)
-            .map_err(std::io::Error::from)
-            .cannot("measure", &dir)
-            .map_err(disk_failure)?;
-        let spare = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVE_BYTES);
+        let spare = folders.engine.folder.reserve.spare_bytes().map_err(disk_failure)?;
         let within_spare =
             |promised: u64| promised.checked_add(bytes).filter(|total| *total <= spare && spare > 0);
         match self.promised.fetch_update(Ordering::Relaxed, Ordering::Relaxed, within_spare) {

@@ -100,6 +100,16 @@ impl Sender {
         }
     }
 
+    /// Reads the files of an order's range through, so that the node notes any damage to them.
+    pub async fn verify_source(&self, order: &Order) {
+        let (engine, span) = (self.folders.engine.clone(), order.state.descriptor.span.clone());
+        let verify =
+            move || engine.data.files(Some(&span))?.iter().try_for_each(|file| engine.data.verify(file));
+        if self.folders.engine.data.damage().is_none() {
+            let _ = timeout(STALL, tokio::task::spawn_blocking(verify)).await;
+        }
+    }
+
     /// A new rate applies to transfers under way too.
     pub fn configure(&self, bytes_per_second: u64, may_link: bool) {
         self.limiter.set_rate(bytes_per_second);

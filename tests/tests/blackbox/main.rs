@@ -8,6 +8,7 @@ mod cli_data;
 mod cli_ranges;
 mod client;
 mod dev;
+mod disks;
 mod durability;
 mod limits;
 mod monitoring;

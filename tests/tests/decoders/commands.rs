@@ -110,6 +110,7 @@ fn assert_sound(wire: &storage::Command) {
             assert!(pieces.is_sorted_by(|left, right| left.start < right.start && left.range < right.range));
         }
         Kind::MemberChange(change) => assert!(change.step.is_some()),
+        Kind::Checksum(_) => {}
         Kind::MergeStep(merge) => {
             if let merge_step::Step::Begin(right) = merge.step.as_ref().expect("a step") {
                 assert!(right.bounds_version < MAX_COUNTER);

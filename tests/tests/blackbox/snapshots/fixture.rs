@@ -67,6 +67,10 @@ impl Range {
     /// Leaders serve the reads, so the node is made the leader first.
     pub async fn verify_on(&self, cluster: &Cluster, node: u64) {
         cluster.transfer_leader(self.id, node).await;
+        self.verify().await;
+    }
+
+    pub async fn verify(&self) {
         let found = self.client.scan(self.prefix, format!("{}~", self.prefix), 10_000).await.unwrap();
         let (found_keys, keys): (Vec<_>, Vec<_>) =
             (found.iter().map(|(key, _)| key).collect(), self.content.keys().collect());

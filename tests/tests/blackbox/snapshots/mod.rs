@@ -2,6 +2,6 @@
 
 mod cost;
 mod crashes;
-mod fixture;
+pub mod fixture;
 mod queue;
 mod resumption;

@@ -1,7 +1,11 @@
 //! The Raft log of every range on the node, in one set of files.
 
+mod files;
+mod marks;
+
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::Arc;
 
 use flotilla_proto::RangeId;
 use flotilla_proto::storage::InstallIntent;
@@ -10,7 +14,8 @@ use prost::Message;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, LogBatch, MessageExt, ReadableSize};
 
-use crate::{Error, LogOp, Result, StoredLog};
+use self::files::Files;
+use crate::{Error, Folder, IoContext, LogOp, Result, StoredLog};
 
 /// Holds the node's own records. No range has this id.
 const NODE_GROUP: u64 = 0;
@@ -32,24 +37,29 @@ impl MessageExt for Entries {
 }
 
 pub struct Log {
-    engine: raft_engine::Engine,
+    engine: raft_engine::Engine<Files>,
+    files: Files,
     /// raft-engine 0.4.2 panics if an entry is read while a purge moves it.
     purging: RwLock<()>,
 }
 
 impl Log {
     pub(crate) fn open(dir: &Path) -> Result<Self> {
-        let dir =
-            dir.to_str().ok_or_else(|| Error::damaged("folder name", format!("{dir:?} is not UTF-8")))?;
+        let name =
+            dir.to_str().ok_or_else(|| std::io::Error::other("its name is not UTF-8")).cannot("use", dir)?;
         let config = Config {
-            dir: dir.to_owned(),
+            dir: name.to_owned(),
             target_file_size: FILE_SIZE,
             purge_threshold: TARGET_SIZE,
             // Compression would sit between every write and its sync.
             batch_compression_threshold: ReadableSize(0),
             ..Config::default()
         };
-        Ok(Self { engine: raft_engine::Engine::open(config)?, purging: RwLock::new(()) })
+        let files = Files::audit(dir)?;
+        let engine = raft_engine::Engine::open_with_file_system(config, Arc::new(files.clone()));
+        let engine = engine.map_err(|error| files.explain_opening(error))?;
+        Folder::sync(dir)?;
+        Ok(Self { engine, files, purging: RwLock::new(()) })
     }
 
     pub(crate) fn write(&self, ops: &[LogOp], sync: bool) -> Result<()> {
@@ -69,8 +79,7 @@ impl Log {
                 LogOp::Erase(range) => batch.add_command(range.0, Command::Clean),
             }
         }
-        self.engine.write(&mut batch, sync)?;
-        Ok(())
+        self.checked(self.engine.write(&mut batch, sync)).map(drop)
     }
 
     pub(crate) fn read(
@@ -86,7 +95,7 @@ impl Log {
             Ok(_) | Err(raft_engine::Error::EntryCompacted | raft_engine::Error::EntryNotFound) => {
                 Ok(entries)
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(self.files.explain(error)),
         }
     }
 
@@ -110,12 +119,17 @@ impl Log {
     /// Frees files whose entries have all been dropped. Returns the ranges that keep old files alive.
     pub fn purge(&self) -> Result<Vec<RangeId>> {
         let _no_reads = self.purging.write();
-        Ok(self.engine.purge_expired_files()?.into_iter().map(RangeId).collect())
+        Ok(self.checked(self.engine.purge_expired_files())?.into_iter().map(RangeId).collect())
     }
 
     /// Returns once the disk has taken a synced write.
     pub fn probe_disk(&self) -> Result<()> {
         self.put_node_record(b"probe", &())
+    }
+
+    /// Returns a number that is above all that this folder has given before, unless it is an older copy.
+    pub fn grow_older(&self) -> Result<u64> {
+        self.files.marks().grow_older().cannot("write the marks in", self.files.dir())
     }
 
     pub fn size_on_disk(&self) -> u64 {
@@ -129,8 +143,11 @@ impl Log {
     pub(crate) fn put_node_record(&self, name: &[u8], record: &impl Message) -> Result<()> {
         let mut batch = LogBatch::default();
         batch.put(NODE_GROUP, name.into(), record.encode_to_vec())?;
-        self.engine.write(&mut batch, true)?;
-        Ok(())
+        self.checked(self.engine.write(&mut batch, true)).map(drop)
+    }
+
+    fn checked<T>(&self, outcome: raft_engine::Result<T>) -> Result<T> {
+        self.files.check_syncs().and_then(|()| outcome.map_err(|error| self.files.explain(error)))
     }
 
     fn record<M: Message + Default>(&self, group: u64, name: &[u8]) -> Result<Option<M>> {

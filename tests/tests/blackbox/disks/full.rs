@@ -1,0 +1,127 @@
+use bytes::Bytes;
+use flotilla_client::WriteError;
+use flotilla_tests::{Cluster, History, Volume, Writer, wait_for};
+
+use super::{keys, wait_for_remark};
+
+const IS_FULL: &str = "flotilla_disk_full";
+
+async fn cluster_on(volume: &Volume, nodes: u16) -> Cluster {
+    let mut cluster = Cluster::planned(nodes);
+    cluster.node_mut(1).dir = volume.path("node");
+    Cluster::form(cluster, nodes.into()).await
+}
+
+fn noise(bytes: usize) -> Bytes {
+    std::iter::repeat_with(|| fastrand::u8(..)).take(bytes).collect()
+}
+
+#[tokio::test]
+async fn a_full_node_refuses_data_restarts_serves_reads_and_deletes_and_recovers() {
+    let volume = Volume::of_mib(96);
+    let mut cluster = cluster_on(&volume, 1).await;
+    let client = cluster.client().await;
+    let kept = History::load(&client, keys("kept", 500)).await;
+    client.put("doomed", "value").await.unwrap();
+
+    volume.fill_but_for(4);
+    cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
+    cluster.cli("put more value").await.failed_with("the disk of node 1 is full");
+    assert_eq!(cluster.cli("status --json").await.json()["nodes"][0]["disk"], "full");
+    cluster.node_mut(1).kill().await;
+    cluster.node_mut(1).start().await;
+    let refused = client.batch_put(vec![("more".into(), "value".into())]).await;
+    assert!(matches!(refused, Err(WriteError::NotDone(_))), "{refused:?}");
+    kept.verify(&client).await;
+    client.delete("doomed").await.unwrap();
+    assert_eq!(client.get("doomed").await.unwrap(), None);
+
+    volume.free_up();
+    wait_for("writes are taken again", async || Ok(client.put("more", "value").await?)).await;
+    assert!(cluster.node(1).dir.join("RESERVE").exists());
+}
+
+#[tokio::test]
+async fn deleting_data_makes_room_on_a_full_disk() {
+    let volume = Volume::of_mib(256);
+    let cluster = cluster_on(&volume, 1).await;
+    let (client, value) = (cluster.client().await, noise(1 << 20));
+    for key in keys("bulk", 48) {
+        client.put(key, value.clone()).await.unwrap();
+    }
+    cluster.cli(&format!("range compact {}", cluster.range_of("bulk").await.id)).await.succeeded();
+    volume.fill_but_for(8);
+    cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
+    client.delete_range("bulk", "bulk~").await.unwrap();
+    wait_for("writes are taken again", async || Ok(client.put("more", "value").await?)).await;
+}
+
+#[tokio::test]
+async fn a_disk_that_fills_and_then_frees_loses_no_acknowledged_write() {
+    let volume = Volume::of_mib(96);
+    let mut cluster = cluster_on(&volume, 3).await;
+    let (client, range) = (cluster.client().await, cluster.range_of("key").await.id);
+    cluster.transfer_leader(range, 1).await;
+    let writer = Writer::start(client.clone(), |number| format!("key{number}").into());
+    writer.advance(100).await;
+
+    volume.fill_but_for(4);
+    wait_for_remark(&cluster, "Node 1 has a full disk").await;
+    cluster.wait_for_range(range, |range| range.leader > 1).await;
+    writer.advance(100).await;
+
+    // With the reserve gone too, the node cannot even finish stopping, or starting.
+    cluster.node_mut(1).kill().await;
+    volume.fill_but_for(0);
+    cluster.node_mut(1).spawn().fails_with("The disk is full").await;
+    writer.advance(100).await;
+
+    volume.free_up();
+    cluster.node_mut(1).start().await;
+    cluster.wait_until_healthy().await;
+    cluster.transfer_leader(range, 1).await;
+    writer.finish().await.verify(&client).await;
+    cluster.cli("check").await.succeeded();
+}
+
+#[tokio::test]
+async fn a_follower_that_has_spent_its_reserve_falls_behind_and_stays_up() {
+    let volume = Volume::of_mib(96);
+    let cluster = cluster_on(&volume, 3).await;
+    let (client, range) = (cluster.client().await, cluster.range_of("key").await.id);
+    volume.fill_but_for(4);
+    cluster.wait_for_range(range, |range| range.leader > 1).await;
+    cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
+    volume.fill_but_for(6);
+    wait_for("the node has noticed", async || {
+        flotilla_tests::require(cluster.node(1).log(), |log| log.contains("the reserve is spent"))
+    })
+    .await;
+    let value = noise(1 << 20);
+    for key in keys("key", 16) {
+        client.put(key, value.clone()).await.unwrap();
+    }
+    volume.free_up();
+    cluster.wait_until_healthy().await;
+    cluster.transfer_leader(range, 1).await;
+    assert_eq!(client.get("key00015").await.unwrap(), Some(value));
+}
+
+#[tokio::test]
+async fn a_write_whose_sync_fails_is_never_acknowledged() {
+    let (switches, mut cluster) = (tempfile::tempdir().unwrap(), Cluster::planned(1));
+    let switch = switches.path().join("fail");
+    cluster.node_mut(1).fail_sync_while = Some(switch.clone());
+    let mut cluster = Cluster::form(cluster, 1).await;
+    let client = cluster.client().await;
+    let before = History::load(&client, keys("key", 10)).await;
+
+    std::fs::write(&switch, "").unwrap();
+    tokio::select! {
+        Ok(()) = client.put("late", "value") => panic!("the write was acknowledged"),
+        () = cluster.node_mut(1).process().fails_with("cannot sync") => {}
+    }
+    std::fs::remove_file(&switch).unwrap();
+    cluster.node_mut(1).start().await;
+    before.verify(&client).await;
+}
