@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use flotilla_engine::{DataOp, Direction, Disk};
 use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Table};
-use flotilla_snapshot::{Intent, Outcome};
+use flotilla_snapshot::{Folders, Intent, Manifest, Outcome, SnapshotId, Staging};
 
 use crate::rig::{Rig, offer, patch_file, put};
 
@@ -62,4 +62,27 @@ async fn the_install_of_a_tiny_new_replica_forces_no_flush() {
     let intent = Intent { manifest: rig.deliver(offer(7, 1), &patch_file("cd")).await, replaces: None };
     assert_eq!(intent.install(&*rig.engine, &rig.folders).unwrap(), Outcome::Installed);
     assert_eq!((keys(&rig), rig.engine.flushed_state(RANGE).unwrap()), ("acdz".into(), None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_redo_that_the_disk_fails_keeps_its_sound_files_for_the_next_start() {
+    struct FullDisk<'a>(&'a Folders);
+    impl Staging for FullDisk<'_> {
+        fn verify(&self, manifest: &Manifest) -> flotilla_engine::Result<()> {
+            self.0.verify(manifest)
+        }
+
+        fn ingest(&self, _: &Manifest) -> flotilla_engine::Result<()> {
+            Err(flotilla_engine::Error::Data("No space left on device".into()))
+        }
+
+        fn discard(&self, range: RangeId, id: SnapshotId) {
+            self.0.discard(range, id);
+        }
+    }
+    let rig = Rig::new();
+    let intent = intent_over_a_wider_replica(&rig).await;
+    assert!(intent.redo(&*rig.engine, &FullDisk(&rig.folders)).is_err());
+    assert_eq!(intent.redo(&*rig.engine, &rig.folders).unwrap(), Outcome::Installed);
+    assert_eq!(keys(&rig), "acdz");
 }
