@@ -1,7 +1,7 @@
 //! A node's one memory budget, and the share of it that each cache and queue gets.
 //!
-//! The shares come to about three quarters. The rest is for replicas, connections, compactions and
-//! what the allocator holds on to.
+//! The shares that steady load can fill come to about three quarters. The rest is for messages in
+//! transit, replicas, compactions and what the allocator holds on to.
 
 use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, System};
 
@@ -41,6 +41,16 @@ impl MemoryBudget {
     /// Clients' requests in progress.
     pub fn requests(self) -> usize {
         self.share(32, 256 * MIB)
+    }
+
+    /// Each of the pools for large messages in transit.
+    pub fn large_messages(self) -> usize {
+        self.share(32, 256 * MIB)
+    }
+
+    /// Open calls, their small messages, and data that they have not read yet.
+    pub fn connections(self) -> usize {
+        self.share(8, 1024 * MIB)
     }
 
     /// Raft messages received and not yet handled.

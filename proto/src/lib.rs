@@ -1,5 +1,6 @@
 //! The messages that Flotilla sends and stores, and the checked types they decode to.
 
+pub mod census;
 mod descriptor;
 mod ids;
 pub mod limits;

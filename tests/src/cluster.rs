@@ -33,6 +33,13 @@ impl Cluster {
         Self::form(Self::planned(nodes), nodes.min(3).into()).await
     }
 
+    /// Every range is on all the nodes, each of which has a budget of 256 MiB.
+    pub async fn with_least_memory(nodes: u16) -> Self {
+        let mut cluster = Self::planned(nodes);
+        cluster.nodes.iter_mut().for_each(|node| node.flags = vec!["--memory", "256MiB"]);
+        Self::form(cluster, nodes.into()).await
+    }
+
     /// Starts planned nodes. Every range has a voter on the first `replicas` of them, and stays where the test puts it.
     pub async fn form(mut cluster: Self, replicas: u32) -> Self {
         let nodes = cluster.nodes.len() as u64;

@@ -19,6 +19,9 @@ const LATCHES: usize = 4096;
 const BULK_READS: usize = 16;
 /// Threads on which gets wait for the disk.
 const DISK_READS: usize = 64;
+/// A read's size shows only when it is done. So a node with less than this for requests runs fewer at
+/// once, down to an eighth.
+const ADMITTED_FOR_ALL_READS: usize = 64 << 20;
 
 pub(crate) struct Guards {
     admission: Arc<Semaphore>,
@@ -42,11 +45,12 @@ impl Admitted {
 
 impl Guards {
     pub fn new(admitted_bytes: usize) -> Self {
+        let eighths = (admitted_bytes / (ADMITTED_FOR_ALL_READS / 8)).clamp(1, 8);
         Self {
             admission: Arc::new(Semaphore::new(admitted_bytes)),
             admitted_bytes,
-            bulk_reads: Arc::new(Semaphore::new(BULK_READS)),
-            disk_reads: Arc::new(Semaphore::new(DISK_READS)),
+            bulk_reads: Arc::new(Semaphore::new(BULK_READS * eighths / 8)),
+            disk_reads: Arc::new(Semaphore::new(DISK_READS * eighths / 8)),
             latches: (0..LATCHES).map(|_| Arc::default()).collect(),
         }
     }
@@ -113,6 +117,7 @@ async fn in_turn<T: Send + 'static>(
     read: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Failure> {
     let turn = turns.clone().acquire_owned().await;
-    // The read runs on if its caller leaves, so it keeps the turn.
-    tokio::task::spawn_blocking(move || (read(), turn).0).await.map_err(|_| Failure::Stopping)
+    // The turn goes with the result, since the read runs on if its caller leaves, and results must not pile up.
+    let done = tokio::task::spawn_blocking(move || (read(), turn)).await;
+    done.map(|(result, _turn)| result).map_err(|_| Failure::Stopping)
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
+use axum::body::Body;
 use flotilla_engine::Tier;
 use flotilla_proto::STREAM_DRAINED;
 use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawPutRequest};
@@ -10,9 +12,9 @@ use flotilla_proto::tikv::tikvpb::batch_commands_request::request::Cmd as Ask;
 use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Reply;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsEmptyResponse, BatchCommandsRequest, BatchCommandsResponse};
 use flotilla_raftstore::{Proposal, Time};
-use futures::{FutureExt, Stream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::{Status, Streaming};
+use futures::{FutureExt, Stream, TryStreamExt};
+use tonic::Status;
+use tonic::service::Routes;
 
 use super::Port;
 use super::commands::RawRequest;
@@ -21,21 +23,19 @@ use super::replies::Replies;
 use crate::driver;
 use crate::kv::{Admitted, Attempt, Guards};
 use crate::node::Node;
+use crate::ports::intake::{Call, Share, decode_stream, encode_stream};
 
 /// Requests are admitted and started this many at a time, with a turn for other tasks in between.
 const CHUNK_REQUESTS: usize = 256;
 /// Gets that missed the cache share a thread this many at a time.
 const DISK_READS_TOGETHER: usize = 8;
-/// Larger replies wait for room in their stream's budget.
-const SMALL_REPLY_BYTES: usize = 16 << 10;
-const LARGE_REPLIES_BYTES: usize = 64 << 20;
 
 /// What the requests of one stream share.
 struct Session {
     port: Port,
     node: Arc<Node>,
     replies: Arc<Replies>,
-    large_replies: Arc<Semaphore>,
+    call: Arc<Call>,
 }
 
 /// A request's id, and its share of the node's memory.
@@ -45,21 +45,31 @@ struct Ticket {
 }
 
 impl Ticket {
-    fn answer(self, replies: &Replies, reply: Option<Reply>, share: Option<OwnedSemaphorePermit>) {
+    fn answer(self, replies: &Replies, reply: Option<Reply>, share: Share) {
         replies.push(self.id, reply, share);
     }
 }
 
 impl Port {
-    pub(super) fn serve_batches(
+    pub fn add_batches(&self, routes: Routes) -> Routes {
+        let port = self.clone();
+        let serve =
+            async move |Extension(call): Extension<Arc<Call>>, body: Body| match port.host.node().cloned() {
+                Ok(node) => encode_stream(port.serve_batches(node, call, decode_stream(body))),
+                Err(status) => status.into_http(),
+            };
+        routes.into_axum_router().route("/tikvpb.Tikv/BatchCommands", axum::routing::post(serve)).into()
+    }
+
+    fn serve_batches(
         self,
         node: Arc<Node>,
-        batches: Streaming<BatchCommandsRequest>,
+        call: Arc<Call>,
+        batches: impl Stream<Item = Result<BatchCommandsRequest, Status>> + Unpin + Send + 'static,
     ) -> impl Stream<Item = Result<BatchCommandsResponse, Status>> {
-        let (replies, messages) = Replies::open();
+        let (replies, messages) = Replies::open(call.clone());
         let mut closing = self.host.closing.subscribe();
-        let large_replies = Arc::new(Semaphore::new(LARGE_REPLIES_BYTES));
-        let session = Arc::new(Session { port: self, node, replies, large_replies });
+        let session = Arc::new(Session { port: self, node, replies, call });
         tokio::spawn(async move {
             let ending = tokio::select! {
                 biased;
@@ -76,9 +86,9 @@ impl Session {
     /// May be cancelled at any wait, since a chunk starts whole or not at all.
     async fn start_requests(
         self: &Arc<Self>,
-        mut batches: Streaming<BatchCommandsRequest>,
+        mut batches: impl Stream<Item = Result<BatchCommandsRequest, Status>> + Unpin,
     ) -> Result<(), Status> {
-        while let Some(BatchCommandsRequest { requests, request_ids }) = batches.message().await? {
+        while let Some(BatchCommandsRequest { requests, request_ids }) = batches.try_next().await? {
             if requests.len() != request_ids.len() {
                 let counts = format!("{} requests but {} ids", requests.len(), request_ids.len());
                 return Err(Status::invalid_argument(format!("the batch has {counts}")));
@@ -121,10 +131,10 @@ impl Session {
                 }
                 Some(Ask::Empty(request)) => {
                     let reply = Reply::Empty(BatchCommandsEmptyResponse { test_id: request.test_id });
-                    ticket.answer(&self.replies, Some(reply), None);
+                    ticket.answer(&self.replies, Some(reply), Share::default());
                 }
                 // A command that is not served gets an empty reply, which fails it and spares the stream.
-                None => ticket.answer(&self.replies, None, None),
+                None => ticket.answer(&self.replies, None, Share::default()),
             }
         }
         self.node.store.propose(proposals);
@@ -143,9 +153,9 @@ impl Session {
         now: Time,
     ) -> Option<(Ticket, RawGetRequest)> {
         match self.port.quick_get(&self.node, &request, tier, now) {
-            Attempt::Done(reply) if reply.value.len() <= SMALL_REPLY_BYTES => {
+            Attempt::Done(reply) if let Some(share) = self.call.try_room_for_reply(reply.value.len()) => {
                 self.node.metrics.reads.done.inc();
-                ticket.answer(&self.replies, Some(Reply::RawGet(reply)), None);
+                ticket.answer(&self.replies, Some(Reply::RawGet(reply)), share);
             }
             Attempt::NeedsDisk => return Some((ticket, request)),
             Attempt::Done(_) | Attempt::Declined => self.spawn(ticket, request, Reply::RawGet),
@@ -171,29 +181,17 @@ impl Session {
         };
         let session = self.clone();
         Some(write.into_proposal(move |outcome| match put_response(&session.node, &request, outcome) {
-            Some(reply) => ticket.answer(&session.replies, Some(Reply::RawPut(reply)), None),
+            Some(reply) => ticket.answer(&session.replies, Some(Reply::RawPut(reply)), Share::default()),
             None => session.spawn(ticket, request, Reply::RawPut),
         }))
     }
 
-    fn spawn<R: RawRequest>(self: &Arc<Self>, mut ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
+    fn spawn<R: RawRequest>(self: &Arc<Self>, ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
         let session = self.clone();
         tokio::spawn(async move {
-            let Self { port, node, replies, large_replies } = &*session;
-            let again = (!R::WRITES).then(|| request.clone());
-            let (mut reply, mut share) = (wrap(port.answer(node, request).await), None);
-            let size = reply.encoded_len().min(LARGE_REPLIES_BYTES);
-            if let Some(request) = again.filter(|_| size > SMALL_REPLY_BYTES) {
-                share = large_replies.clone().try_acquire_many_owned(size as u32).ok();
-                if share.is_none() {
-                    // A read can be repeated, so it need hold nothing of the node's while the client catches up.
-                    drop(reply);
-                    ticket.admitted = Admitted::default();
-                    share = large_replies.clone().acquire_many_owned(size as u32).await.ok();
-                    reply = wrap(port.answer(node, request).await);
-                }
-            }
-            ticket.answer(replies, Some(reply), share);
+            let Self { port, node, replies, call } = &*session;
+            let (reply, share) = port.answer_with_room(node, call, request, ticket.admitted).await;
+            replies.push(ticket.id, Some(wrap(reply)), share);
         });
     }
 }

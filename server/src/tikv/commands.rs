@@ -18,7 +18,7 @@ pub(super) trait RawRequest: prost::Message + Envelope + Clone + 'static {
 
 /// The parts that all requests have alike.
 pub(super) trait Envelope {
-    type Reply: Send + 'static;
+    type Reply: prost::Message + 'static;
     const WRITES: bool;
 
     fn context(&self) -> Context;

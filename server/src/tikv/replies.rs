@@ -15,22 +15,31 @@ use flotilla_proto::tikv::tikvpb::batch_commands_response::Response;
 use flotilla_proto::tikv::tikvpb::batch_commands_response::response::Cmd as Reply;
 use futures::Stream;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Status;
+
+use crate::ports::intake::{Call, Charge, Share};
 
 /// Requests of one stream that are running, or whose replies the client has not taken.
 const PLACES: usize = 4096;
 /// Replies are grouped up to about this size, well under what clients accept by default.
 const GROUP_BYTES: usize = 1 << 20;
+/// What a reply costs in the queue besides its bytes.
+const REPLY_OVERHEAD_BYTES: usize = size_of::<Finished>();
+/// The connection is charged for the queue in steps of this size, which most replies do not cross.
+const CHARGE_STEP_BYTES: usize = 16 << 10;
 
 pub(super) struct Replies {
+    call: Arc<Call>,
     places: Semaphore,
     queue: Mutex<Queue>,
 }
 
-#[derive(Default)]
 struct Queue {
     finished: VecDeque<Finished>,
+    /// The memory of the replies that have no share.
+    bytes: usize,
+    charge: Charge,
     /// How the stream ends, once it has nothing more to answer.
     ending: Option<Result<(), Status>>,
     reader: Option<Waker>,
@@ -39,13 +48,29 @@ struct Queue {
 struct Finished {
     id: u64,
     reply: Option<Reply>,
-    _share: Option<OwnedSemaphorePermit>,
+    bytes: usize,
+    share: Share,
+}
+
+impl Finished {
+    fn cost(&self) -> usize {
+        REPLY_OVERHEAD_BYTES + self.share.leaves(self.bytes)
+    }
+}
+
+impl Queue {
+    fn resize(&mut self, bytes: usize) {
+        self.bytes = bytes;
+        self.charge.set(bytes - bytes % CHARGE_STEP_BYTES);
+    }
 }
 
 impl Replies {
     /// Returns the queue, and the messages that empty it.
-    pub fn open() -> (Arc<Self>, impl Stream<Item = Result<BatchCommandsResponse, Status>>) {
-        let replies = Arc::new(Self { places: Semaphore::new(PLACES), queue: Mutex::default() });
+    pub fn open(call: Arc<Call>) -> (Arc<Self>, impl Stream<Item = Result<BatchCommandsResponse, Status>>) {
+        let queue =
+            Queue { finished: VecDeque::new(), bytes: 0, charge: call.charge(0), ending: None, reader: None };
+        let replies = Arc::new(Self { call, places: Semaphore::new(PLACES), queue: Mutex::new(queue) });
         let reader = Reader(replies.clone());
         (replies, futures::stream::poll_fn(move |task| reader.poll_group(task)))
     }
@@ -56,10 +81,12 @@ impl Replies {
     }
 
     /// `share` is the memory that the reply holds until it leaves.
-    pub fn push(&self, id: u64, reply: Option<Reply>, share: Option<OwnedSemaphorePermit>) {
+    pub fn push(&self, id: u64, reply: Option<Reply>, share: Share) {
+        let finished = Finished { id, bytes: reply.as_ref().map_or(0, Reply::encoded_len), reply, share };
         self.change(|queue| {
             if !self.places.is_closed() {
-                queue.finished.push_back(Finished { id, reply, _share: share });
+                queue.resize(queue.bytes + finished.cost());
+                queue.finished.push_back(finished);
             }
         });
     }
@@ -93,12 +120,18 @@ impl Reader {
         }
         let mut bytes = 0;
         let fitting = queue.finished.iter().take_while(|finished| {
-            bytes += finished.reply.as_ref().map_or(0, Reply::encoded_len);
+            bytes += finished.bytes;
             bytes < GROUP_BYTES
         });
         let count = fitting.count().max(1);
-        let entry = |finished: Finished| (finished.id, Response { cmd: finished.reply });
+        let mut left = queue.bytes;
+        let entry = |finished: Finished| {
+            left -= finished.cost();
+            self.0.call.keep_until_sent(finished.share);
+            (finished.id, Response { cmd: finished.reply })
+        };
         let (request_ids, responses) = queue.finished.drain(..count).map(entry).unzip();
+        queue.resize(left);
         drop(queue);
         self.0.places.add_permits(count);
         Poll::Ready(Some(Ok(BatchCommandsResponse { responses, request_ids })))
@@ -108,7 +141,9 @@ impl Reader {
 impl Drop for Reader {
     fn drop(&mut self) {
         self.0.places.close();
-        self.0.queue.lock().finished.clear();
+        let mut queue = self.0.queue.lock();
+        queue.finished.clear();
+        queue.resize(0);
     }
 }
 
@@ -120,21 +155,24 @@ mod tests {
 
     #[tokio::test]
     async fn a_client_that_leaves_frees_what_its_replies_hold() {
-        let ((replies, messages), budget) = (Replies::open(), Arc::new(Semaphore::new(2)));
-        replies.push(1, None, budget.clone().try_acquire_owned().ok());
+        let call = Call::on_a_small_node();
+        let (replies, messages) = Replies::open(call.clone());
+        let all_the_room = || call.try_room_for_reply(1 << 30);
+        replies.push(1, None, all_the_room().unwrap());
+        assert!(all_the_room().is_none());
         drop(messages);
-        replies.push(2, None, budget.clone().try_acquire_owned().ok());
-        assert_eq!(budget.available_permits(), 2);
+        replies.push(2, None, all_the_room().unwrap());
+        assert!(all_the_room().is_some());
         assert!(replies.reserve(1).await.is_none());
     }
 
     #[tokio::test]
     async fn a_stream_ends_only_after_its_last_reply() {
-        let (replies, mut messages) = Replies::open();
+        let (replies, mut messages) = Replies::open(Call::on_a_small_node());
         replies.reserve(1).await.unwrap().forget();
         let mut ending = std::pin::pin!(replies.end(Err(Status::unavailable("stopping"))));
         assert!(ending.as_mut().now_or_never().is_none());
-        replies.push(7, None, None);
+        replies.push(7, None, Share::default());
         assert_eq!(messages.next().await.unwrap().unwrap().request_ids, [7]);
         ending.await;
         assert_eq!(messages.next().await.unwrap().unwrap_err().message(), "stopping");

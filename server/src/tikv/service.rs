@@ -1,38 +1,53 @@
 //! TiKV's key-value service.
 
-use std::pin::Pin;
-
 use flotilla_engine::Tier;
 use flotilla_proto::tikv::kvrpcpb::*;
 use flotilla_proto::tikv::tikvpb::tikv_server::Tikv;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsRequest, BatchCommandsResponse};
 use flotilla_raftstore::WriteError;
-use futures::Stream;
+use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Port;
 use super::commands::RawRequest;
 use super::quick::put_response;
 use crate::driver;
-use crate::kv::{Attempt, Failure, Guards};
+use crate::kv::{Admitted, Attempt, Failure, Guards};
+use crate::node::Node;
+use crate::ports::intake::{Call, Share};
 
 type Answer<T> = Result<Response<T>, Status>;
 
 impl Port {
-    async fn unary<R: RawRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
-        let (node, request) = (self.host.node()?, request.into_inner());
-        let _delays_exit = self.host.closing.subscribe();
-        let admitted = node.guards.admit(Guards::cost_of(&request)).await;
+    /// Must be run to its end, if the request writes.
+    pub(super) async fn answer_with_room<R: RawRequest>(
+        &self,
+        node: &Node,
+        call: &Call,
+        request: R,
+        admitted: Admitted,
+    ) -> (R::Reply, Share) {
         if !R::WRITES {
-            return Ok(Response::new(self.answer(node, request).await));
+            return call
+                .read_with_room(admitted, R::Reply::encoded_len, || self.answer(node, request.clone()))
+                .await;
         }
+        let reply = self.answer(node, request).await;
+        let share = call.try_room_for_reply(reply.encoded_len());
+        (reply, share.unwrap_or_default())
+    }
+
+    async fn unary<R: RawRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
+        let (node, call, request) = (self.host.node()?.clone(), Call::of(&request)?, request.into_inner());
+        let (port, _delays_exit) = (self.clone(), self.host.closing.subscribe());
+        let admitted = node.guards.admit(Guards::cost_of(&request)).await;
+        let answer = async move {
+            let (reply, share) = port.answer_with_room(&node, &call, request, admitted).await;
+            call.keep_until_sent(share);
+            Response::new(reply)
+        };
         // The call is dropped if its client leaves, and a write must keep its latches until it is answered.
-        let (port, node) = (self.clone(), node.clone());
-        let write = tokio::spawn(async move {
-            let _admitted = admitted;
-            port.answer(&node, request).await
-        });
-        Ok(Response::new(write.await.map_err(|_| Failure::Unknown)?))
+        Ok(if R::WRITES { tokio::spawn(answer).await.map_err(|_| Failure::Unknown)? } else { answer.await })
     }
 
     async fn try_put(&self, request: &RawPutRequest) -> Result<Option<RawPutResponse>, Status> {
@@ -47,20 +62,21 @@ impl Port {
 
 #[tonic::async_trait]
 impl Tikv for Port {
-    type BatchCommandsStream = Pin<Box<dyn Stream<Item = Result<BatchCommandsResponse, Status>> + Send>>;
+    type BatchCommandsStream = futures::stream::Empty<Result<BatchCommandsResponse, Status>>;
 
     async fn batch_commands(
         &self,
-        request: Request<Streaming<BatchCommandsRequest>>,
+        _: Request<Streaming<BatchCommandsRequest>>,
     ) -> Answer<Self::BatchCommandsStream> {
-        Ok(Response::new(Box::pin(
-            self.clone().serve_batches(self.host.node()?.clone(), request.into_inner()),
-        )))
+        Err(Status::internal("this call has a route of its own, in `Port::add_batches`"))
     }
 
     async fn raw_get(&self, request: Request<RawGetRequest>) -> Answer<RawGetResponse> {
-        let node = self.host.node()?;
-        if let Attempt::Done(reply) = self.quick_get(node, request.get_ref(), Tier::Memory, driver::now()) {
+        let (node, call) = (self.host.node()?, Call::of(&request)?);
+        if let Attempt::Done(reply) = self.quick_get(node, request.get_ref(), Tier::Memory, driver::now())
+            && let Some(share) = call.try_room_for_reply(reply.value.len())
+        {
+            call.keep_until_sent(share);
             node.metrics.reads.done.inc();
             return Ok(Response::new(reply));
         }

@@ -11,6 +11,7 @@ mod dev;
 mod disks;
 mod durability;
 mod limits;
+mod memory;
 mod monitoring;
 mod placement;
 mod placement_calls;

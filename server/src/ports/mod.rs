@@ -1,5 +1,7 @@
 //! The node's two ports, and which services each carries.
 
+pub(crate) mod intake;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,22 +16,22 @@ use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::peer_server::PeerServer;
 use flotilla_proto::tikv::pdpb::pd_server::PdServer;
 use flotilla_proto::tikv::tikvpb::tikv_server::TikvServer;
+use futures::StreamExt;
 use tokio::net::TcpListener;
 use tonic::codec::CompressionEncoding::Gzip;
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
+use self::intake::{Intake, STREAM_WINDOW_BYTES};
 use crate::NodeConfig;
 use crate::admin::AdminService;
 use crate::host::Host;
 use crate::peers::PeerService;
 use crate::tikv::Port;
 
-const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
-const MAX_FRAME_BYTES: u32 = 1 << 20;
-const STREAM_WINDOW_BYTES: u32 = 4 << 20;
-const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+/// Each connection may buffer one, outside every budget.
+const MAX_FRAME_BYTES: u32 = 256 << 10;
 
 pub(crate) struct Ports {
     main: TcpListener,
@@ -81,21 +83,22 @@ impl Ports {
                 .merge(wrong_port_routes(&host))
                 .fallback(not_served),
         );
-        tokio::try_join!(serve(self.main, main), serve(self.raw, raw))?;
+        let intake = Intake::start(host.engine.memory);
+        tokio::try_join!(serve(self.main, main, &intake), serve(self.raw, raw, &intake))?;
         Ok(())
     }
 }
 
-async fn serve(listener: TcpListener, routes: Routes) -> Result<()> {
+async fn serve(listener: TcpListener, routes: Routes, intake: &Arc<Intake>) -> Result<()> {
+    let sockets = TcpIncoming::from(listener).with_nodelay(Some(true)).map(|stream| intake.accept(stream?));
     Server::builder()
         .accept_http1(true)
         .max_frame_size(MAX_FRAME_BYTES)
-        .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(intake.calls_per_connection())
+        .initial_stream_window_size(STREAM_WINDOW_BYTES as u32)
+        .initial_connection_window_size(intake.connection_window())
         .http2_keepalive_interval(Some(Duration::from_secs(30)))
-        .add_routes(routes)
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+        .serve_with_incoming(intake.guard(routes), sockets)
         .await
         .context("a port has stopped serving")
 }
@@ -103,9 +106,11 @@ async fn serve(listener: TcpListener, routes: Routes) -> Result<()> {
 fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
     let port = Port { host: host.clone(), table };
     let (_, health) = tonic_health::server::health_reporter();
-    port.add_side_calls(Routes::new(health)).add_service(PdServer::new(port.clone())).add_service(
-        TikvServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES).accept_compressed(Gzip),
-    )
+    port.add_batches(port.add_side_calls(Routes::new(health)))
+        .add_service(PdServer::new(port.clone()))
+        .add_service(
+            TikvServer::new(port).max_decoding_message_size(MAX_REQUEST_BYTES).accept_compressed(Gzip),
+        )
 }
 
 fn http_routes(host: Arc<Host>) -> axum::Router {
