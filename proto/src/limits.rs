@@ -14,6 +14,6 @@ pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 pub const MAX_REPLY_BYTES: usize = 2 * MAX_READ_BYTES;
 /// Terms, indexes and versions from the network stay below this, so that counting on cannot overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
-/// A bound of the raw table that is never merged away. The Rust TiKV client starts over when a scan
-/// reaches the last range, so no likely key is left in that one.
-pub const LAST_RAW_BOUND: &[u8] = &[0xff; 4];
+/// A bound of the raw and txn tables that is never merged away. The Rust TiKV client starts over when
+/// a raw scan reaches the last range, so no likely key is left in that one.
+pub const LAST_BOUND: &[u8] = &[0xff; 4];

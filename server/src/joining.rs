@@ -6,11 +6,11 @@ use anyhow::{Context, Result, bail};
 use flotilla_engine::{DataOp, Disk};
 use flotilla_proto::admin::admin_client::AdminClient;
 use flotilla_proto::admin::{IdentifyRequest, Identity};
-use flotilla_proto::limits::LAST_RAW_BOUND;
+use flotilla_proto::limits::LAST_BOUND;
 use flotilla_proto::peer::JoinRequest;
 use flotilla_proto::peer::peer_client::PeerClient;
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
-use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Table};
+use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Table, txn_keys};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::Status;
@@ -98,8 +98,8 @@ async fn ask_to_join(host: &Host, address: &str) -> Result<ClusterRecord, Status
 }
 
 /// The stored keys inside tables at which a range always starts.
-pub(crate) fn fixed_bounds(_: &ClusterRecord) -> Vec<bytes::Bytes> {
-    vec![Table::Raw.stored_key(LAST_RAW_BOUND)]
+pub(crate) fn fixed_bounds() -> Vec<bytes::Bytes> {
+    vec![Table::Raw.stored_key(LAST_BOUND), txn_keys::bound(LAST_BOUND)]
 }
 
 fn found(host: &Host, replicas: &str) -> Result<()> {
@@ -108,9 +108,10 @@ fn found(host: &Host, replicas: &str) -> Result<()> {
     record.settings.insert("replicas".into(), replicas.into());
     let spans = [
         Table::System.whole(),
-        Table::Raw.span(b"", LAST_RAW_BOUND),
-        Table::Raw.span(LAST_RAW_BOUND, b""),
-        Table::Txn.whole(),
+        Table::Raw.span(b"", LAST_BOUND),
+        Table::Raw.span(LAST_BOUND, b""),
+        txn_keys::span(b"", LAST_BOUND),
+        txn_keys::span(LAST_BOUND, b""),
     ];
     let next_range = RangeId(RangeId::SYSTEM.0 + spans.len() as u64);
     let mut ops = vec![DataOp::Mutate(system::founding_data(&record, next_range))];

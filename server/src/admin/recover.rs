@@ -76,7 +76,7 @@ async fn settled_plan(node: &Node, nodes: &[NodeId]) -> Result<(Vec<Survivor>, R
             replicas.iter().map(|one| Survivor::from_wire(id, one)).collect::<Result<Vec<_>, _>>()?,
         )
     };
-    let (deadline, fixed_bounds) = (Instant::now() + PATIENCE, joining::fixed_bounds(&node.cluster.record()));
+    let (deadline, fixed_bounds) = (Instant::now() + PATIENCE, joining::fixed_bounds());
     loop {
         let survivors = try_join_all(nodes.iter().copied().map(survey)).await?.concat();
         match plan_recovery(&survivors, &fixed_bounds) {

@@ -7,13 +7,13 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use flotilla_proto::admin::{RangeInfo, RangeList, SplitRequest};
-use flotilla_proto::limits::{LAST_RAW_BOUND, MAX_KEY_BYTES};
+use flotilla_proto::limits::{LAST_BOUND, MAX_KEY_BYTES};
 use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::merge_step::Step;
 use flotilla_proto::storage::{Command, Split, SplitPiece};
-use flotilla_proto::{Descriptor, RangeId, Table};
+use flotilla_proto::{Descriptor, RangeId};
 use tonic::{Code, Status};
 
 use super::views;
@@ -96,7 +96,8 @@ pub(super) async fn merge(node: &Node, left: RangeId, right: RangeId) -> Result<
     let taker = current_descriptor(node, left).await?;
     if taker.last_absorbed != Some(right) {
         let taken = current_descriptor(node, right).await?;
-        if !taker.is_followed_by(&taken) || taken.span.start == Table::Raw.stored_key(LAST_RAW_BOUND) {
+        if !taker.is_followed_by(&taken) || taken.span.start == views::stored_bound(taken.table(), LAST_BOUND)
+        {
             return Err(Status::invalid_argument(format!(
                 "ranges {left} and {right} are not neighbours that can be merged"
             )));

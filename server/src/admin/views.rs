@@ -4,7 +4,7 @@ use bytes::Bytes;
 use flotilla_placement::RangeEntry;
 use flotilla_proto::admin::{LocateRequest, Location, NodeAddress, RangeInfo, RangeList};
 use flotilla_proto::storage::NodeRecord;
-use flotilla_proto::{Member, Span, Table, memcomparable};
+use flotilla_proto::{Member, Span, Table, memcomparable, txn_keys};
 use tonic::Status;
 
 use crate::cluster::{Cluster, ELECTION_HOLD};
@@ -75,9 +75,5 @@ pub(super) fn user_table(table: Table) -> Result<Table, Status> {
 
 /// The stored key at which a user's key begins.
 pub(super) fn stored_bound(table: Table, key: &[u8]) -> Bytes {
-    if table == Table::Txn && !key.is_empty() {
-        table.stored_key(&memcomparable::encode(key))
-    } else {
-        table.stored_key(key)
-    }
+    if table == Table::Txn && !key.is_empty() { txn_keys::bound(key) } else { table.stored_key(key) }
 }

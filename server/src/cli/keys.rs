@@ -62,7 +62,10 @@ pub struct RawKeys {
 fn raw_table(text: &str) -> Result<Table, String> {
     match text.parse()? {
         Table::Raw => Ok(Table::Raw),
-        _ => Err("this command serves only the raw table".into()),
+        _ => {
+            Err("this command serves only the raw table; the txn table is reached through TiKV's clients"
+                .into())
+        }
     }
 }
 

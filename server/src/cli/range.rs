@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use flotilla_client::{NodeId, RangeId, Table};
 use flotilla_proto::admin::RangeInfo;
-use flotilla_proto::limits::LAST_RAW_BOUND;
+use flotilla_proto::limits::LAST_BOUND;
 use flotilla_proto::units::rounded_size;
 use serde::Serialize;
 use serde_json::json;
@@ -120,9 +120,7 @@ impl Command {
 
 fn neighbours(ranges: &[RangeInfo], id: u64) -> Result<(RangeId, RangeId)> {
     ensure!(ranges.iter().any(|range| range.id == id), "there is no range {id}; see `flotilla range list`");
-    let may_go = |bound: &RangeInfo| {
-        !bound.start.is_empty() && (bound.table(), &*bound.start) != (Table::Raw, LAST_RAW_BOUND)
-    };
+    let may_go = |bound: &RangeInfo| !bound.start.is_empty() && bound.start != LAST_BOUND;
     let pair =
         ranges.array_windows().rfind(|[left, right]| [left.id, right.id].contains(&id) && may_go(right));
     pair.map(|[left, right]| (RangeId(left.id), RangeId(right.id)))

@@ -1,6 +1,7 @@
 //! Reads and writes on this node's replicas, in Flotilla's own terms.
 
 mod guards;
+mod raw_layout;
 mod raw_reads;
 mod raw_writes;
 
@@ -8,23 +9,24 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use flotilla_proto::limits::MAX_KEY_BYTES;
-use flotilla_proto::{Descriptor, Malformed, NodeId, OUTCOME_UNKNOWN, RangeId, Table};
+use flotilla_proto::{Descriptor, Malformed, NodeId, OUTCOME_UNKNOWN, RangeId};
 use flotilla_raftstore::{Input, Permit, Proposal, Refusal, Reply, Standing, WriteError};
 use tonic::Status;
 
 pub(crate) use self::guards::{Admitted, Guards};
+pub(crate) use self::raw_layout::RawLayout;
 pub(crate) use self::raw_reads::{Attempt, Found, Pair, Scan, confirm};
 pub(crate) use self::raw_writes::{Put, ReadyWrite, Swap};
 use crate::cluster::ELECTION_HOLD;
 use crate::driver;
 use crate::node::Node;
 
-/// The range that a client takes its keys to be in.
+/// The range that a raw client takes its keys to be in.
 #[derive(Clone, Copy)]
 pub(crate) struct Route {
     pub range: RangeId,
     pub bounds_version: u64,
+    pub layout: RawLayout,
 }
 
 /// Why a request failed. It had no effect, unless the failure is `Unknown`.
@@ -80,21 +82,14 @@ impl Route {
         if range.bounds_version != self.bounds_version {
             return Err(Refusal::Changed(range.clone()).into());
         }
-        if range.table() != Table::Raw {
-            return Err(Failure::Invalid(format!("range {} is not in the raw table", range.id)));
+        let table = self.layout.table();
+        if range.table() != table {
+            return Err(Failure::Invalid(format!("range {} is not in the {table} table", range.id)));
         }
         match stored_keys.into_iter().find(|key| !range.span.contains(key)) {
             Some(key) => Err(Failure::OutsideRange { stored_key: key.clone(), range: range.clone() }),
             None => Ok(()),
         }
-    }
-}
-
-fn stored_raw_key(key: &[u8]) -> Result<Bytes, Failure> {
-    match key.len() {
-        0 => Err(Failure::Invalid("the key is empty; a key needs at least one byte".into())),
-        1..=MAX_KEY_BYTES => Ok(Table::Raw.stored_key(key)),
-        length => Err(too_large("key", length, MAX_KEY_BYTES)),
     }
 }
 

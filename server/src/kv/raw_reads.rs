@@ -1,4 +1,4 @@
-//! Linearizable reads of the `raw` table. Expired values count as absent.
+//! Linearizable reads of raw keys. Expired values count as absent.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use flotilla_proto::Span;
 use flotilla_proto::limits::{MAX_BATCH_KEYS, MAX_READ_BYTES};
 use flotilla_raftstore::{Permit, Refusal, Time};
 
-use super::{Failure, Route, stored_raw_key, too_large};
+use super::{Failure, RawLayout, Route, too_large};
 use crate::node::Node;
 
 /// What a pair costs in a reply besides its bytes.
@@ -54,7 +54,8 @@ impl Node {
     /// serves or explains.
     pub fn get_under_lease(&self, route: Route, key: &[u8], tier: Tier, now: Time) -> Attempt<Option<Found>> {
         let attempt = || {
-            let (key, permit) = (stored_raw_key(key).ok()?, self.store.gate(route.range)?.lease_permit(now)?);
+            let (key, permit) =
+                (route.layout.stored_key(key).ok()?, self.store.gate(route.range)?.lease_permit(now)?);
             route.check(permit.descriptor(), [&key]).ok()?;
             let Lookup::Known(stored) = self.engine.data.get_within(tier, &key).ok()? else {
                 return Some(Attempt::NeedsDisk);
@@ -66,7 +67,7 @@ impl Node {
     }
 
     pub async fn raw_get(&self, route: Route, key: &[u8]) -> Result<Option<Found>, Failure> {
-        let key = stored_raw_key(key)?;
+        let key = route.layout.stored_key(key)?;
         self.through_election(|| self.get_under_permit(route, &key)).await.map(|(found, _)| found)
     }
 
@@ -92,13 +93,14 @@ impl Node {
     /// Returns the keys that exist, as of one moment.
     pub async fn raw_batch_get(&self, route: Route, keys: &[Bytes]) -> Result<Vec<Pair>, Failure> {
         check_count(keys.len())?;
-        let keys: Arc<[Bytes]> = keys.iter().map(|key| stored_raw_key(key)).collect::<Result<_, _>>()?;
+        let keys: Arc<[Bytes]> =
+            keys.iter().map(|key| route.layout.stored_key(key)).collect::<Result<_, _>>()?;
         let wanted = keys.clone();
         let read = move |data: &Data, _: &Span| {
             let (view, mut reply) = (data.view(), PairList::default());
             for key in wanted.iter() {
-                if let Some(found) = live_value(view.get(key)?)? {
-                    reply.push(key.slice(1..), found.value)?;
+                if let Some((found, key)) = live_value(view.get(key)?)?.zip(route.layout.user_key(key)) {
+                    reply.push(key, found.value)?;
                 }
             }
             Ok(reply.pairs)
@@ -112,7 +114,7 @@ impl Node {
         let read = move |data: &Data, range: &Span| {
             let mut reply = PairList::default();
             for span in &scan.spans {
-                scan_span(data, &span.intersection(range), &scan, &mut reply)?;
+                scan_span(data, route.layout, &span.intersection(range), &scan, &mut reply)?;
             }
             Ok(reply.pairs)
         };
@@ -140,13 +142,20 @@ impl Node {
     }
 }
 
-fn scan_span(data: &Data, span: &Span, scan: &Scan, reply: &mut PairList) -> Result<(), Failure> {
+fn scan_span(
+    data: &Data,
+    layout: RawLayout,
+    span: &Span,
+    scan: &Scan,
+    reply: &mut PairList,
+) -> Result<(), Failure> {
     let (now, full) = (SystemTime::now(), reply.pairs.len().saturating_add(scan.limit));
     let mut take = |key: &[u8], stored: &[u8]| {
+        let Some(key) = layout.user_key(key) else { return Ok(true) };
         let value = RawValue::decode(stored)?;
         if value.is_live_at(now) && reply.pairs.len() < full {
             let value = if scan.keys_only { Bytes::new() } else { Bytes::copy_from_slice(value.value) };
-            reply.push(Bytes::copy_from_slice(&key[1..]), value)?;
+            reply.push(key, value)?;
         }
         Ok(reply.pairs.len() < full)
     };

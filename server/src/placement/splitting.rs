@@ -1,11 +1,13 @@
 //! Looks after the ranges that this node leads: measures them, and splits those too large or too busy.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use flotilla_proto::{Descriptor, Merge, RangeId, Table};
+use flotilla_engine::{Data, Direction};
+use flotilla_proto::{Descriptor, Merge, RangeId, Span, Table, txn_keys};
 use futures::StreamExt;
 
 use super::merging;
@@ -56,22 +58,49 @@ fn tend(
     match descriptor.merge {
         Some(Merge::Absorbing { .. }) => merging::resume(node, range),
         // The pieces of a range that is being copied would each need a snapshot of their own.
-        None if descriptor.table() == Table::Raw && descriptor.learners().next().is_none() => {
+        None if descriptor.table() != Table::System && descriptor.learners().next().is_none() => {
             let by_size = || {
-                data.middle_key(span)
+                middle_bound(data, span)
                     .inspect_err(|error| tracing::warn!(%range, "cannot find a key to split at: {error}"))
                     .ok()?
             };
             let by_load = hot_key
-                .filter(|key| span.contains(key) && **key != span.start)
-                .map(|key| (key.clone(), "load"));
+                .and_then(|key| bound_at(key))
+                .filter(|key| span.contains(key) && *key != span.start)
+                .map(|key| (key, "load"));
             let (key, why) =
-                by_load.or_else(|| (bytes > split_size).then(by_size)?.map(|key| (key.into(), "size")))?;
+                by_load.or_else(|| (bytes > split_size).then(by_size)?.map(|key| (key, "size")))?;
             return Some((descriptor, key, why));
         }
         _ => {}
     }
     None
+}
+
+/// The nearest place at or below a stored key where a range may begin. The records of one key of the
+/// txn table stay together.
+fn bound_at(stored_key: &[u8]) -> Option<Bytes> {
+    let bound =
+        if Table::of(stored_key)? == Table::Txn { txn_keys::bound_of(stored_key)? } else { stored_key };
+    Some(Bytes::copy_from_slice(bound))
+}
+
+/// A bound that leaves data on both sides, and about half on each if the keys allow it.
+fn middle_bound(data: &Data, span: &Span) -> flotilla_engine::Result<Option<Bytes>> {
+    let first_bound_in = |span: &Span| {
+        let mut first = None;
+        let scanned = data.scan(span, Direction::Forward, |key, _| {
+            first = bound_at(key);
+            ControlFlow::Break(())
+        });
+        scanned.map(|()| first)
+    };
+    let Some(middle) = data.middle_key(span)?.and_then(|key| bound_at(&key)) else { return Ok(None) };
+    if first_bound_in(span)?.is_some_and(|first| first < middle) {
+        return Ok(Some(middle));
+    }
+    // The first key's records make up over half of the range. No kind of record is this high.
+    first_bound_in(&Span { start: [&middle[..], &[u8::MAX]].concat().into(), end: span.end.clone() })
 }
 
 async fn split(node: &Arc<Node>, range: Arc<Descriptor>, key: Bytes, why: &'static str) {

@@ -4,12 +4,12 @@ use std::time::SystemTime;
 
 use flotilla_engine::Direction;
 use flotilla_proto::tikv::kvrpcpb::*;
-use flotilla_proto::{NodeId, RangeId, Table};
+use flotilla_proto::{NodeId, RangeId};
 use flotilla_raftstore::Refusal;
 
 use super::Port;
 use super::regions::region_error;
-use crate::kv::{Failure, Found, Pair, Put, Route, Scan, Swap};
+use crate::kv::{Failure, Found, Pair, Put, RawLayout, Route, Scan, Swap};
 use crate::node::Node;
 
 pub(super) trait RawRequest: prost::Message + Envelope + Clone + 'static {
@@ -93,17 +93,13 @@ impl Port {
         column_family: &str,
     ) -> Result<Route, Failure> {
         let invalid = |cause: String| Err(Failure::Invalid(cause));
-        if ![ApiVersion::V1.into(), ApiVersion::V1ttl.into()].contains(&context.api_version) {
-            return invalid(format!(
-                "API v2 is not served; connect an API v1 raw client to {}",
-                self.host.me.raw_address
-            ));
-        }
-        if self.table != Table::Raw {
-            return invalid(format!(
-                "this is the main port; connect raw clients to the raw port, {}",
-                self.host.me.raw_address
-            ));
+        let (layout, kind) = match ApiVersion::try_from(context.api_version) {
+            Ok(ApiVersion::V1 | ApiVersion::V1ttl) => (RawLayout::V1, "API v1 raw"),
+            Ok(ApiVersion::V2) => (RawLayout::V2, "API v2"),
+            Err(_) => return invalid(format!("there is no API version {}", context.api_version)),
+        };
+        if self.table != layout.table() {
+            return invalid(self.wrong_port(kind));
         }
         if !matches!(column_family, "" | "default") {
             return invalid("raw keys have no column family but the default one".into());
@@ -114,6 +110,7 @@ impl Port {
         Ok(Route {
             range: RangeId(context.region_id),
             bounds_version: context.region_epoch.unwrap_or_default().version,
+            layout,
         })
     }
 }
@@ -154,15 +151,18 @@ impl RawRequest for RawBatchGetRequest {
 impl RawRequest for RawScanRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawScanResponse, Failure> {
         let ranges = [KeyRange { start_key: self.start_key, end_key: self.end_key }];
-        let pairs = node.raw_scan(route, scan(&ranges, self.limit, self.reverse, self.key_only)).await?;
+        let pairs = node
+            .raw_scan(route, scan(route.layout, &ranges, self.limit, self.reverse, self.key_only))
+            .await?;
         Ok(RawScanResponse { kvs: kv_pairs(pairs), region_error: None })
     }
 }
 
 impl RawRequest for RawBatchScanRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawBatchScanResponse, Failure> {
-        let pairs =
-            node.raw_scan(route, scan(&self.ranges, self.each_limit, self.reverse, self.key_only)).await?;
+        let pairs = node
+            .raw_scan(route, scan(route.layout, &self.ranges, self.each_limit, self.reverse, self.key_only))
+            .await?;
         Ok(RawBatchScanResponse { kvs: kv_pairs(pairs), region_error: None })
     }
 }
@@ -208,7 +208,7 @@ impl RawRequest for RawBatchDeleteRequest {
 
 impl RawRequest for RawDeleteRangeRequest {
     async fn run(self, node: &Node, route: Route) -> Result<RawDeleteRangeResponse, Failure> {
-        node.raw_delete_range(route, Table::Raw.span(&self.start_key, &self.end_key)).await?;
+        node.raw_delete_range(route, &self.start_key, &self.end_key).await?;
         Ok(RawDeleteRangeResponse::default())
     }
 }
@@ -227,9 +227,9 @@ impl RawRequest for RawCasRequest {
     }
 }
 
-fn scan(ranges: &[KeyRange], limit: u32, reverse: bool, keys_only: bool) -> Scan {
+fn scan(layout: RawLayout, ranges: &[KeyRange], limit: u32, reverse: bool, keys_only: bool) -> Scan {
     let span = |KeyRange { start_key, end_key }: &KeyRange| {
-        if reverse { Table::Raw.span(end_key, start_key) } else { Table::Raw.span(start_key, end_key) }
+        if reverse { layout.span(end_key, start_key) } else { layout.span(start_key, end_key) }
     };
     let direction = if reverse { Direction::Reverse } else { Direction::Forward };
     Scan { spans: ranges.iter().map(span).collect(), limit: limit as usize, direction, keys_only }

@@ -2,7 +2,7 @@
 
 use flotilla_proto::tikv::errorpb;
 use flotilla_proto::tikv::metapb::{Peer, PeerRole, Region, RegionEpoch};
-use flotilla_proto::{Descriptor, Member, Role};
+use flotilla_proto::{Descriptor, Member, Role, txn_keys};
 use flotilla_raftstore::Refusal;
 
 use crate::kv::Failure;
@@ -44,7 +44,9 @@ pub(super) fn region_error(region_id: u64, failure: Failure) -> errorpb::Error {
             error.epoch_not_match = Some(errorpb::EpochNotMatch { current_regions: vec![region(&range)] });
         }
         Failure::OutsideRange { stored_key, range } => {
-            let ((start_key, end_key), key) = (range.span.table_bounds(), stored_key.slice(1..));
+            // The bounds are as in a region, and so encoded in the txn table. The key never is.
+            let (start_key, end_key) = range.span.table_bounds();
+            let key = txn_keys::user_key(&stored_key).map_or_else(|| stored_key.slice(1..), Into::into);
             error.key_not_in_region = Some(errorpb::KeyNotInRegion { key, region_id, start_key, end_key });
         }
         Failure::WrongNode { asked, actual } => {

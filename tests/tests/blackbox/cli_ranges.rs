@@ -28,8 +28,13 @@ async fn ranges_are_listed_and_split() {
         "leader": 1, "voters": [1], "learners": [], "bytes": bytes
     });
     assert_eq!(listed[0], system);
-    let founding =
-        json!([["system", "", ""], ["raw", "", "ffffffff"], ["raw", "ffffffff", ""], ["txn", "", ""]]);
+    let founding = json!([
+        ["system", "", ""],
+        ["raw", "", "ffffffff"],
+        ["raw", "ffffffff", ""],
+        ["txn", "", "ffffffff"],
+        ["txn", "ffffffff", ""]
+    ]);
     assert_eq!(spans(listed), founding);
 
     let split = cluster.cli("range split m --json").await.json();
@@ -43,7 +48,8 @@ async fn ranges_are_listed_and_split() {
     let starts: Vec<_> = raw.as_array().unwrap().iter().map(|span| &span[1]).collect();
     assert_eq!(starts, ["", "00", "6d", "7400", "ffffffff"]);
     let txn = spans(cluster.cli("range --json list --table txn").await.json());
-    assert_eq!(txn, json!([["txn", "", hex::encode("user")], ["txn", hex::encode("user"), ""]]));
+    let user = hex::encode("user");
+    assert_eq!(txn, json!([["txn", "", user], ["txn", user, "ffffffff"], ["txn", "ffffffff", ""]]));
     for (line, bounds) in [("range list", r"m t\x00"), ("range list --hex", "6d 7400")] {
         let text = cluster.cli(line).await.text();
         assert!(has_row(&text, &format!("{id} raw {bounds}")), "{text}");
@@ -62,18 +68,18 @@ async fn status_follows_a_node_down_and_up_again() {
         require(cluster.cli("status --json").await.json(), |status| {
             let nodes = status["nodes"].as_array().unwrap();
             let total = |field| nodes.iter().map(|node| node[field].as_u64().unwrap()).sum::<u64>();
-            (total("replicas"), total("leaders")) == (12, 4)
+            (total("replicas"), total("leaders")) == (15, 5)
         })
     })
     .await;
-    assert_eq!([&status["ranges"], &status["under_replicated"], &status["unavailable"]], [4, 0, 0]);
+    assert_eq!([&status["ranges"], &status["under_replicated"], &status["unavailable"]], [5, 0, 0]);
     let text = cluster.cli("status").await.text();
     for (index, node) in cluster.nodes().iter().enumerate() {
         let listed = &status["nodes"][index];
         let fields = json!([listed["id"], listed["address"], listed["state"], listed["replicas"]]);
-        assert_eq!(fields, json!([index + 1, node.address.to_string(), "up", 4]));
+        assert_eq!(fields, json!([index + 1, node.address.to_string(), "up", 5]));
         assert!(
-            has_row(&text, &format!("{} {} {} - up 4", index + 1, node.address, node.raw_address())),
+            has_row(&text, &format!("{} {} {} - up 5", index + 1, node.address, node.raw_address())),
             "{text}"
         );
     }
@@ -83,7 +89,7 @@ async fn status_follows_a_node_down_and_up_again() {
     wait_for("the node is down and its ranges are led elsewhere", async || {
         require(cluster.cli("status --json").await.json(), |status| {
             status["nodes"][0]["state"] == "down"
-                && status["under_replicated"] == 4
+                && status["under_replicated"] == 5
                 && status["unavailable"] == 0
         })
     })

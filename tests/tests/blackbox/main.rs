@@ -2,6 +2,7 @@
 //!
 //! They share one binary because each further one would cost a link of its own.
 
+mod api_v2;
 mod batch_commands;
 mod bench;
 mod cli_data;

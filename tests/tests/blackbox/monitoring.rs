@@ -33,14 +33,14 @@ async fn metrics_follow_splits_and_log_compaction() {
     assert_eq!(node.metric("flotilla_snapshots_installed_total").await, 0);
 
     cluster.split(&["m"]).await;
-    node.wait_for_metric("flotilla_replicas", |replicas| replicas == 5).await;
-    node.wait_for_metric("flotilla_leaders", |leaders| leaders == 5).await;
+    node.wait_for_metric("flotilla_replicas", |replicas| replicas == 6).await;
+    node.wait_for_metric("flotilla_leaders", |leaders| leaders == 6).await;
 
     for number in 0..WRITES {
         client.put("key", number.to_string()).await.unwrap();
     }
     node.wait_for_metric("flotilla_log_entries", |kept| kept >= WRITES).await;
     cluster.set("log.max_entries", "10").await;
-    node.wait_for_metric("flotilla_log_entries", |kept| kept <= 5 * 10).await;
+    node.wait_for_metric("flotilla_log_entries", |kept| kept <= 6 * 10).await;
     node.wait_for_metric("flotilla_log_entries_compacted_total", |dropped| dropped >= WRITES - 10).await;
 }

@@ -34,7 +34,7 @@ async fn empty_nodes_wait_for_init_which_works_only_once() {
     );
     assert_eq!(cluster.node_mut(2).joined().await.node_id, 1);
     let ranges = cluster.node(2).admin().ranges().await.unwrap();
-    assert_eq!(ranges.iter().map(|range| range.voters.len()).collect::<Vec<_>>(), [3; 4]);
+    assert_eq!(ranges.iter().map(|range| range.voters.len()).collect::<Vec<_>>(), [3; 5]);
 
     cluster.wait_until_healthy().await;
     for node in cluster.nodes() {

@@ -3,7 +3,7 @@ use flotilla_tests::{Cluster, History, require, wait_for};
 
 use super::{is_even_on, key, spread_keys, wait_for_status, writer};
 
-const RANGES: u64 = 26;
+const RANGES: u64 = 25;
 
 #[tokio::test]
 async fn a_cluster_spreads_over_new_nodes_and_rebuilds_a_dead_one_under_writes() {

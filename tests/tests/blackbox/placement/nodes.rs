@@ -2,7 +2,7 @@ use flotilla_tests::{Cluster, require, wait_for};
 
 use super::{spread_keys, wait_for_status, writer};
 
-const RANGES: u64 = 8;
+const RANGES: u64 = 7;
 
 #[tokio::test]
 async fn a_drained_node_leads_nothing_until_it_is_resumed() {
