@@ -88,6 +88,11 @@ impl Cluster {
         id
     }
 
+    /// Starts one more node, and waits for nothing but its id, so others may be down.
+    pub async fn join_node(&mut self) -> u64 {
+        self.plan_node(self.endpoints()).start().await.node_id
+    }
+
     pub fn nodes(&self) -> &[Node] {
         &self.nodes
     }

@@ -1,4 +1,4 @@
-//! Just enough HTTP to read `/health` and `/metrics`.
+//! Just enough HTTP to read a node's pages, and to move files over WebDAV.
 
 use std::net::SocketAddr;
 
@@ -10,14 +10,22 @@ use tokio::time::timeout;
 use crate::PATIENCE;
 
 /// Returns the status code and the body. Asking in HTTP/1.0 rules out a chunked reply.
-pub async fn get(address: SocketAddr, path: &str) -> Result<(u16, String)> {
+pub async fn request(address: SocketAddr, method: &str, path: &str, body: &[u8]) -> Result<(u16, Vec<u8>)> {
     let mut stream = TcpStream::connect(address).await?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes()).await?;
-    let mut reply = String::new();
-    timeout(PATIENCE, stream.read_to_string(&mut reply)).await??;
-    let (head, body) = reply.split_once("\r\n\r\n").context("the reply has no header")?;
-    let code = head.split(' ').nth(1).context("the reply has no status")?.parse()?;
-    Ok((code, body.to_owned()))
+    let head =
+        format!("{method} {path} HTTP/1.0\r\nHost: {address}\r\nContent-Length: {}\r\n\r\n", body.len());
+    stream.write_all(&[head.as_bytes(), body].concat()).await?;
+    let mut reply = Vec::new();
+    timeout(PATIENCE, stream.read_to_end(&mut reply)).await??;
+    let end = reply.windows(4).position(|bytes| bytes == b"\r\n\r\n").context("the reply has no header")?;
+    let code =
+        str::from_utf8(&reply[..end])?.split(' ').nth(1).context("the reply has no status")?.parse()?;
+    Ok((code, reply.split_off(end + 4)))
+}
+
+pub async fn get(address: SocketAddr, path: &str) -> Result<(u16, String)> {
+    let (code, body) = request(address, "GET", path, b"").await?;
+    Ok((code, String::from_utf8(body)?))
 }
 
 /// The sum of a metric over all its labels, or `None` if the page does not have it.

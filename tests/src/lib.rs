@@ -4,7 +4,7 @@
 
 mod cluster;
 mod command;
-mod http;
+pub mod http;
 mod node;
 mod process;
 mod proxy;
