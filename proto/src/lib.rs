@@ -44,6 +44,10 @@ pub mod storage {
     tonic::include_proto!("flotilla.storage");
 }
 
+pub mod txn {
+    tonic::include_proto!("flotilla.txn");
+}
+
 /// The part of TiKV's protocol that Flotilla serves.
 pub mod tikv {
     pub mod errorpb {

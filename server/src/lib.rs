@@ -17,6 +17,7 @@ mod ports;
 mod system;
 mod tikv;
 mod timestamps;
+mod txn;
 
 use std::sync::Arc;
 

@@ -23,6 +23,7 @@ use crate::peers::{self, Peers, Transfers};
 use crate::placement::{self, LoadMeter, Moves};
 use crate::system;
 use crate::timestamps::Timestamps;
+use crate::txn::{self, Transactions};
 
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
 /// Followers apply late on purpose. One that is further behind than this is compacted as it is.
@@ -44,6 +45,7 @@ pub(crate) struct Node {
     pub load: LoadMeter,
     pub moves: Moves,
     pub timestamps: Timestamps,
+    pub transactions: Transactions,
     pub pulse: Arc<Pulse>,
     pub checksums: Arc<Checksums>,
     pub metrics: Arc<Metrics>,
@@ -105,6 +107,7 @@ impl Node {
             load: LoadMeter::default(),
             moves: Moves::default(),
             timestamps,
+            transactions: Transactions::new(&host.metrics.registry)?,
             pulse,
             checksums,
             metrics: host.metrics.clone(),
@@ -114,6 +117,7 @@ impl Node {
         disks::watch(node.clone(), host.fatal.clone())?;
         node.apply_settings();
         start_timestamps(&node);
+        txn::start_chores(&node);
         let me = NodeRecord { id: id.0, ..host.me.clone() };
         tokio::spawn(peers::watch_all(node.clone(), me.address.clone(), host.fatal.clone()));
         tokio::spawn(node.clone().follow_cluster_record(host.fatal.clone()));

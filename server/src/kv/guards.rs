@@ -71,7 +71,7 @@ impl Guards {
         in_turn(&self.disk_reads, read).await
     }
 
-    pub(super) async fn on_bulk_thread<T: Send + 'static>(
+    pub async fn on_bulk_thread<T: Send + 'static>(
         &self,
         read: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Failure> {

@@ -43,6 +43,8 @@ pub(crate) enum Failure {
     /// Repeating the request would not help.
     #[error("{0}")]
     Invalid(String),
+    #[error(transparent)]
+    Txn(#[from] flotilla_txn::Error),
     #[error("{OUTCOME_UNKNOWN}: the write was logged, but a majority has not confirmed it")]
     Unknown,
 }
@@ -128,7 +130,7 @@ impl Node {
     }
 
     /// Repeats an attempt while the range has no leader worth sending the client to.
-    async fn through_election<T, F>(&self, mut attempt: impl FnMut() -> F) -> Result<T, Failure>
+    pub async fn through_election<T, F>(&self, mut attempt: impl FnMut() -> F) -> Result<T, Failure>
     where
         F: Future<Output = Result<T, Failure>>,
     {

@@ -49,6 +49,10 @@ impl Peers {
     }
 
     pub fn client(&self, node: NodeId, lane: Lane) -> Result<PeerClient<Channel>, Status> {
+        Ok(PeerClient::new(self.channel(node, lane)?).max_decoding_message_size(MAX_REQUEST_BYTES))
+    }
+
+    pub fn channel(&self, node: NodeId, lane: Lane) -> Result<Channel, Status> {
         let address = self
             .cluster
             .address_of(node)
@@ -62,7 +66,7 @@ impl Peers {
                 channel
             }
         };
-        Ok(PeerClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES))
+        Ok(channel)
     }
 
     /// For a call without a time limit. A node whose disk hangs keeps its connections open.

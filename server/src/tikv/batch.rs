@@ -16,10 +16,9 @@ use futures::{FutureExt, Stream, TryStreamExt};
 use tonic::Status;
 use tonic::service::Routes;
 
-use super::Port;
-use super::commands::RawRequest;
 use super::quick::put_response;
 use super::replies::Replies;
+use super::{KvRequest, Port};
 use crate::driver;
 use crate::kv::{Admitted, Attempt, Guards};
 use crate::node::Node;
@@ -129,6 +128,25 @@ impl Session {
                 Some(Ask::RawCompareAndSwap(request)) => {
                     self.spawn(ticket, request, Reply::RawCompareAndSwap)
                 }
+                Some(Ask::Get(request)) => self.spawn(ticket, request, Reply::Get),
+                Some(Ask::Scan(request)) => self.spawn(ticket, request, Reply::Scan),
+                Some(Ask::Prewrite(request)) => self.spawn(ticket, request, Reply::Prewrite),
+                Some(Ask::Commit(request)) => self.spawn(ticket, request, Reply::Commit),
+                Some(Ask::Cleanup(request)) => self.spawn(ticket, request, Reply::Cleanup),
+                Some(Ask::BatchGet(request)) => self.spawn(ticket, request, Reply::BatchGet),
+                Some(Ask::BatchRollback(request)) => self.spawn(ticket, request, Reply::BatchRollback),
+                Some(Ask::ScanLock(request)) => self.spawn(ticket, request, Reply::ScanLock),
+                Some(Ask::ResolveLock(request)) => self.spawn(ticket, request, Reply::ResolveLock),
+                Some(Ask::DeleteRange(request)) => self.spawn(ticket, request, Reply::DeleteRange),
+                Some(Ask::PessimisticLock(request)) => self.spawn(ticket, request, Reply::PessimisticLock),
+                Some(Ask::PessimisticRollback(request)) => {
+                    self.spawn(ticket, request, Reply::PessimisticRollback)
+                }
+                Some(Ask::CheckTxnStatus(request)) => self.spawn(ticket, request, Reply::CheckTxnStatus),
+                Some(Ask::TxnHeartBeat(request)) => self.spawn(ticket, request, Reply::TxnHeartBeat),
+                Some(Ask::CheckSecondaryLocks(request)) => {
+                    self.spawn(ticket, request, Reply::CheckSecondaryLocks)
+                }
                 Some(Ask::Empty(request)) => {
                     let reply = Reply::Empty(BatchCommandsEmptyResponse { test_id: request.test_id });
                     ticket.answer(&self.replies, Some(reply), Share::default());
@@ -186,7 +204,7 @@ impl Session {
         }))
     }
 
-    fn spawn<R: RawRequest>(self: &Arc<Self>, ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
+    fn spawn<R: KvRequest>(self: &Arc<Self>, ticket: Ticket, request: R, wrap: fn(R::Reply) -> Reply) {
         let session = self.clone();
         tokio::spawn(async move {
             let Self { port, node, replies, call } = &*session;

@@ -11,13 +11,34 @@ mod replies;
 mod service;
 mod side_calls;
 mod timestamps;
+mod transactions;
 
 use std::sync::Arc;
 
 use flotilla_proto::Table;
 use flotilla_proto::storage::NodeRecord;
 
+use self::commands::RawRequest;
 use crate::host::Host;
+use crate::node::Node;
+
+/// A key-value request, raw or transactional.
+trait KvRequest: prost::Message + Clone + 'static {
+    type Reply: prost::Message + Send + 'static;
+    /// A write must be run to its end. A read may be dropped, or repeated.
+    const WRITES: bool;
+
+    fn answer(self, port: &Port, node: &Arc<Node>) -> impl Future<Output = Self::Reply> + Send;
+}
+
+impl<R: RawRequest> KvRequest for R {
+    type Reply = R::Reply;
+    const WRITES: bool = R::WRITES;
+
+    fn answer(self, port: &Port, node: &Arc<Node>) -> impl Future<Output = R::Reply> + Send {
+        port.answer(node, self)
+    }
+}
 
 /// One port's worth of the protocol: the raw port serves the `raw` table, and the main port `txn`.
 #[derive(Clone)]

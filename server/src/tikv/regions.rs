@@ -54,7 +54,7 @@ pub(super) fn region_error(region_id: u64, failure: Failure) -> errorpb::Error {
                 Some(errorpb::StoreNotMatch { request_store_id: asked.0, actual_store_id: actual.0 });
         }
         Failure::Unknown => error.stale_command = Some(errorpb::StaleCommand {}),
-        Failure::Refused(Refusal::Invalid(_)) | Failure::Invalid(_) => {
+        Failure::Refused(Refusal::Invalid(_)) | Failure::Invalid(_) | Failure::Txn(_) => {
             error.raft_entry_too_large = Some(errorpb::RaftEntryTooLarge { region_id });
         }
     }

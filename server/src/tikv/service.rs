@@ -1,5 +1,7 @@
 //! TiKV's key-value service.
 
+use std::sync::Arc;
+
 use flotilla_engine::Tier;
 use flotilla_proto::tikv::kvrpcpb::*;
 use flotilla_proto::tikv::tikvpb::tikv_server::Tikv;
@@ -8,9 +10,8 @@ use flotilla_raftstore::WriteError;
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Port;
-use super::commands::RawRequest;
 use super::quick::put_response;
+use super::{KvRequest, Port};
 use crate::driver;
 use crate::kv::{Admitted, Attempt, Failure, Guards};
 use crate::node::Node;
@@ -20,24 +21,24 @@ type Answer<T> = Result<Response<T>, Status>;
 
 impl Port {
     /// Must be run to its end, if the request writes.
-    pub(super) async fn answer_with_room<R: RawRequest>(
+    pub(super) async fn answer_with_room<R: KvRequest>(
         &self,
-        node: &Node,
+        node: &Arc<Node>,
         call: &Call,
         request: R,
         admitted: Admitted,
     ) -> (R::Reply, Share) {
         if !R::WRITES {
             return call
-                .read_with_room(admitted, R::Reply::encoded_len, || self.answer(node, request.clone()))
+                .read_with_room(admitted, R::Reply::encoded_len, || request.clone().answer(self, node))
                 .await;
         }
-        let reply = self.answer(node, request).await;
+        let reply = request.answer(self, node).await;
         let share = call.try_room_for_reply(reply.encoded_len());
         (reply, share.unwrap_or_default())
     }
 
-    async fn unary<R: RawRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
+    async fn unary<R: KvRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
         let (node, call, request) = (self.host.node()?.clone(), Call::of(&request)?, request.into_inner());
         let (port, _delays_exit) = (self.clone(), self.host.closing.subscribe());
         let admitted = node.guards.admit(Guards::cost_of(&request)).await;
@@ -129,6 +130,88 @@ impl Tikv for Port {
     }
 
     async fn raw_compare_and_swap(&self, request: Request<RawCasRequest>) -> Answer<RawCasResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_get(&self, request: Request<GetRequest>) -> Answer<GetResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_scan(&self, request: Request<ScanRequest>) -> Answer<ScanResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_prewrite(&self, request: Request<PrewriteRequest>) -> Answer<PrewriteResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_commit(&self, request: Request<CommitRequest>) -> Answer<CommitResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_cleanup(&self, request: Request<CleanupRequest>) -> Answer<CleanupResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_batch_get(&self, request: Request<BatchGetRequest>) -> Answer<BatchGetResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_batch_rollback(
+        &self,
+        request: Request<BatchRollbackRequest>,
+    ) -> Answer<BatchRollbackResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_scan_lock(&self, request: Request<ScanLockRequest>) -> Answer<ScanLockResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_resolve_lock(&self, request: Request<ResolveLockRequest>) -> Answer<ResolveLockResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_delete_range(&self, request: Request<DeleteRangeRequest>) -> Answer<DeleteRangeResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_pessimistic_lock(
+        &self,
+        request: Request<PessimisticLockRequest>,
+    ) -> Answer<PessimisticLockResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_pessimistic_rollback(
+        &self,
+        request: Request<PessimisticRollbackRequest>,
+    ) -> Answer<PessimisticRollbackResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_check_txn_status(
+        &self,
+        request: Request<CheckTxnStatusRequest>,
+    ) -> Answer<CheckTxnStatusResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_txn_heart_beat(&self, request: Request<TxnHeartBeatRequest>) -> Answer<TxnHeartBeatResponse> {
+        self.unary(request).await
+    }
+
+    async fn kv_check_secondary_locks(
+        &self,
+        request: Request<CheckSecondaryLocksRequest>,
+    ) -> Answer<CheckSecondaryLocksResponse> {
+        self.unary(request).await
+    }
+
+    async fn unsafe_destroy_range(
+        &self,
+        request: Request<UnsafeDestroyRangeRequest>,
+    ) -> Answer<UnsafeDestroyRangeResponse> {
         self.unary(request).await
     }
 }

@@ -23,3 +23,4 @@ mod snapshots;
 mod start_up;
 mod stock_client;
 mod timestamps;
+mod transactions;
