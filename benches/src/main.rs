@@ -2,11 +2,12 @@
 //!
 //! A `command` measures a running store. It draws operations from a `workload` and starts them by some
 //! `pacing`. The `performer` sends them to a `target` and may `verify` the replies, and a `tally` of
-//! them becomes the `report`.
+//! them becomes the `report`. The `bank` is a workload of transactions, which checks itself.
 //!
 //! A `scenario` starts a `cluster` of its own, and judges what it measures against targets. `chaos`
 //! starts one too, breaks it, and checks what its clients were told.
 
+mod bank;
 mod chaos;
 mod chart;
 mod cluster;
@@ -63,7 +64,7 @@ enum Task {
     Command(Command),
     #[command(flatten)]
     Scenario(Scenario),
-    /// Check that a cluster of its own stays linearizable through crashes, pauses and partitions
+    /// Check that a cluster of its own stays consistent through crashes, pauses and partitions
     Chaos(Chaos),
 }
 
@@ -128,6 +129,8 @@ mod tests {
         assert!(parses("run --workload a --keys 9 --distribution latest --target etcd --etcd-members all"));
         assert!(parses("compare --only puts,one-client --keys 5000 --duration 1s --etcd e --plot p.svg"));
         assert!(parses("chaos --duration 30m --seed 7 --nodes 4 --faults kill-all,one-way --fault-every 2s"));
+        assert!(parses("run --workload bank --keys 100 --commit one-phase,async --locking pessimistic"));
+        assert!(parses("chaos --workload bank --duration 10m"));
         assert!(parses("rebalance --only idle --idle-ranges 100 --settle 1s"));
         assert!(parses("failover --only kill,rolling --ranges 20 --dir here"));
         assert!(parses("snapshot --only build,catch-up --runs 1 --range-size 4MiB --json"));

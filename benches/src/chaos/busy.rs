@@ -5,8 +5,8 @@ use futures::future::join_all;
 use super::direct::Replicas;
 use super::lanes::{BUSY, Lane};
 use super::register::Register;
-use super::report::Kind;
 use super::run::Run;
+use super::workload::Kind;
 
 const KEYS_AT_ONCE: usize = 6;
 /// With the next, keeps a history short and narrow enough to check in milliseconds.

@@ -17,8 +17,8 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::history::Value;
 use super::register::Register;
-use super::report::Kind;
 use super::run::Run;
+use super::workload::Kind;
 
 /// Short, so that the get which a paused node wakes to began after its successor's writes.
 const PATIENCE: Duration = Duration::from_millis(300);

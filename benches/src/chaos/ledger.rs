@@ -11,8 +11,9 @@ use futures::future::join_all;
 use super::history::{Outcome, Value, show};
 use super::lanes::{BUSY, LEDGER, SLOTS};
 use super::register::outcome_of;
-use super::report::{Kind, Violation};
+use super::report::Violation;
 use super::run::Run;
+use super::workload::Kind;
 
 const WRITERS: usize = 8;
 const SHARE_OF_RATE: f64 = 0.2;

@@ -2,9 +2,10 @@
 //!
 //! `faults` follows a seeded `schedule`, while an `operator` reshapes the ranges. Meanwhile the `busy`
 //! and `quiet` clients each work on a `register` at a time, whose `history` is checked when they retire
-//! it, and a `ledger` is written. Then comes the `recovery`, and the `report`. All of it runs on one
-//! task, and shares a `run`.
+//! it, and a `ledger` is written. The other `workload` is the `bank`. Then comes the `recovery`, and the
+//! `report`. All of it runs on one task, and shares a `run`.
 
+mod bank;
 mod busy;
 mod direct;
 mod faults;
@@ -18,21 +19,23 @@ mod register;
 mod report;
 mod run;
 mod schedule;
+mod workload;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use flotilla_client::Table;
 use flotilla_proto::units::exact_duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 use tokio::try_join;
 
+use self::bank::Branch;
 use self::ledger::Ledger;
 use self::report::{Report, Verdict};
 use self::run::Run;
 use self::schedule::FaultKind;
+use self::workload::Workload;
 use crate::cluster::{Cluster, Network, Site};
 use crate::command::parse_period;
 
@@ -47,6 +50,10 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Chaos {
+    /// What the clients do
+    #[arg(long, value_enum, default_value_t)]
+    workload: Workload,
+
     /// How long faults are injected
     #[arg(long, default_value = "1m", value_parser = period(1..=24 * 3600))]
     duration: Duration,
@@ -67,7 +74,7 @@ pub struct Chaos {
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = period(1..=600))]
     fault_every: Duration,
 
-    /// The most operations a second on the busy keys. The other clients keep in proportion
+    /// The most operations a second on the busy keys. The other clients, and the bank, keep in proportion
     #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(u32).range(50..=10_000))]
     rate: u32,
 
@@ -92,9 +99,10 @@ impl Chaos {
         }
     }
 
-    /// The operations on the busy keys that must succeed for `time` of faults to count as tested.
+    /// The operations on the busy keys, or the transfers, that must succeed for `time` of faults to count as tested.
     fn least_successes(&self, time: Duration) -> u64 {
-        (LEAST_SUCCESS_SHARE * f64::from(self.rate) * time.as_secs_f64()).ceil() as u64
+        let rate = self.workload.share_of_rate() * f64::from(self.rate);
+        (LEAST_SUCCESS_SHARE * rate * time.as_secs_f64()).ceil() as u64
     }
 
     async fn start_and_judge(&self) -> Result<Report> {
@@ -105,7 +113,7 @@ impl Chaos {
         let run = Run::begin(self, seed, &cluster, &network).await?;
         eprintln!("seed {seed}: {} of faults on {} nodes", exact_duration(self.duration), self.nodes);
         let outcome = tokio::select! {
-            outcome = storm_and_audit(&run) => outcome,
+            outcome = work_and_audit(&run) => outcome,
             crash = watch(&run) => crash,
         };
         let mut report = run.finish(outcome.and(cluster.ensure_no_crash()));
@@ -123,7 +131,8 @@ impl Chaos {
             Cluster::start_with(&self.site, REPLICAS, Some(network.clone()), NODE_FLAGS).await?;
         cluster.add_nodes(self.nodes - REPLICAS).await?;
         let admin = cluster.admin()?;
-        let split = async || Ok(admin.split(Table::Raw, lanes::first_bounds()).await?);
+        let lanes = self.workload.lanes();
+        let split = async || Ok(admin.split(lanes[0].table(), lanes::first_bounds(lanes)).await?);
         cluster.until("the keys are split", split).await?;
         for (name, value) in SETTINGS {
             cluster.until("the settings are stored", async || cluster.set(name, value).await).await?;
@@ -133,15 +142,36 @@ impl Chaos {
     }
 }
 
-async fn storm_and_audit(run: &Run<'_>) -> Result<()> {
-    let ledger = Ledger::default();
-    let clients = async {
-        tokio::join!(busy::work(run), quiet::work(run), ledger.fill(run));
-    };
+async fn work_and_audit(run: &Run<'_>) -> Result<()> {
+    match run.flags.workload {
+        Workload::Raw => {
+            let ledger = Ledger::default();
+            let clients = async {
+                tokio::join!(busy::work(run), quiet::work(run), ledger.fill(run));
+            };
+            storm(run, clients, recovery::await_service(run)).await?;
+            ledger.audit(run).await
+        }
+        Workload::Bank => {
+            let branch = Branch::open(run).await?;
+            storm(run, branch.work(), branch.await_service()).await?;
+            branch.last_audit().await
+        }
+    }
+}
+
+/// Returns once the cluster has recovered. `service` is awaited after the faults.
+async fn storm(
+    run: &Run<'_>,
+    clients: impl Future<Output = ()>,
+    service: impl Future<Output = Result<()>>,
+) -> Result<()> {
     let faults = async {
         faults::inject(run).await?;
         run.end_faults();
-        recovery::await_service(run).await
+        service.await?;
+        run.report().seconds_to_serve = run.since_faults_ended().map(|time| time.as_secs_f64());
+        Ok(())
     };
     // Clients wind down once the faults end, and retry their last reads for as long as it takes.
     let clients_end = async {
@@ -153,7 +183,7 @@ async fn storm_and_audit(run: &Run<'_>) -> Result<()> {
     try_join!(faults, clients_end, operator::work(run))?;
     recovery::await_repair(run).await?;
     faults::count_snapshots(run, &run.cluster.nodes).await;
-    ledger.audit(run).await
+    Ok(())
 }
 
 /// Shows progress, and returns only if a node ends by itself.

@@ -8,7 +8,7 @@ use futures::future::try_join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::lanes::{self, Lane, SLOTS};
+use super::lanes::{Lane, SLOTS};
 use super::report::name_of;
 use super::run::Run;
 
@@ -52,7 +52,8 @@ async fn attempt(run: &Run<'_>, change: Change) -> Result<()> {
     let admin = nodes[fastrand::usize(..nodes.len())].admin()?;
     let ranges = timeout(PATIENCE, admin.ranges()).await??;
     let node_ids: Vec<_> = nodes.iter().map(|node| node.id.0).collect();
-    let order = Order::choose(change, &ranges, &node_ids).context("no range is fit for it")?;
+    let order = Order::choose(change, run.flags.workload.lanes(), &ranges, &node_ids)
+        .context("no range is fit for it")?;
     run.note(format!("{order:?} is ordered"));
     let outcome = async { timeout(PATIENCE, order.carry_out(&admin)).await? }.await;
     run.note(format!("{order:?} {}", if outcome.is_ok() { "is done" } else { "has failed" }));
@@ -71,11 +72,11 @@ enum Order {
 }
 
 impl Order {
-    fn choose(change: Change, ranges: &[RangeInfo], nodes: &[u64]) -> Option<Self> {
+    fn choose(change: Change, lanes: &[Lane], ranges: &[RangeInfo], nodes: &[u64]) -> Option<Self> {
         let of_lane = |lane: Lane| ranges.iter().filter(move |range| lane.holds(&range.start));
         let any_range = || {
             let system = ranges.iter().filter(|range| range.table() == Table::System);
-            pick(lanes::ALL.into_iter().flat_map(of_lane).chain(system))
+            pick(lanes.iter().copied().flat_map(of_lane).chain(system))
         };
         match change {
             Change::Move => {
@@ -90,14 +91,14 @@ impl Order {
             }
             Change::Split => {
                 let lane = pick(
-                    lanes::ALL.into_iter().filter(|lane| of_lane(*lane).count() < MOST_RANGES_IN_A_LANE),
+                    lanes.iter().copied().filter(|lane| of_lane(*lane).count() < MOST_RANGES_IN_A_LANE),
                 )?;
                 let is_new = |slot: &u64| of_lane(lane).all(|range| range.start != lane.bound(*slot));
                 Some(Self::Split { lane, slot: pick((1..SLOTS).filter(is_new))? })
             }
             Change::Merge => {
                 let is_in_one_lane = |pair: &&[RangeInfo]| {
-                    lanes::ALL.iter().any(|lane| pair.iter().all(|range| lane.holds(&range.start)))
+                    lanes.iter().any(|lane| pair.iter().all(|range| lane.holds(&range.start)))
                 };
                 let pair = pick(ranges.windows(2).filter(is_in_one_lane))?;
                 Some(Self::Merge { left: pair[0].id, right: pair[1].id })
@@ -110,7 +111,7 @@ impl Order {
             Self::Move { range, from, to } => {
                 admin.move_replica(RangeId(range), NodeId(from), NodeId(to), |_| {}).await?
             }
-            Self::Split { lane, slot } => drop(admin.split(Table::Raw, vec![lane.bound(slot)]).await?),
+            Self::Split { lane, slot } => drop(admin.split(lane.table(), vec![lane.bound(slot)]).await?),
             Self::Merge { left, right } => drop(admin.merge(RangeId(left), RangeId(right)).await?),
             Self::Transfer { range, to } => admin.transfer_leader(RangeId(range), NodeId(to)).await?,
         }

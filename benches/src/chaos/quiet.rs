@@ -10,8 +10,8 @@ use tokio::time::sleep;
 
 use super::lanes::{Lane, QUIET};
 use super::register::Register;
-use super::report::Kind;
 use super::run::Run;
+use super::workload::Kind;
 
 /// Well above the life of a lease.
 const UNREAD_FOR: Duration = Duration::from_millis(1200);

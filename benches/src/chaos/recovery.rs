@@ -7,16 +7,14 @@ use super::REPLICAS;
 use super::lanes::{self, SLOTS};
 use super::run::Run;
 
-/// Every range of every lane takes a write.
+/// Every range of every raw lane takes a write.
 pub async fn await_service(run: &Run<'_>) -> Result<()> {
-    let keys = lanes::ALL.iter().flat_map(|lane| (0..SLOTS).map(|slot| lane.key(slot, "probe")));
+    let keys = lanes::RAW.iter().flat_map(|lane| (0..SLOTS).map(|slot| lane.key(slot, "probe")));
     let write = async |key: bytes::Bytes| {
         let put = async || Ok(run.any_client().put(key.clone(), "probe").await?);
         run.until("every range takes a write", put).await
     };
-    try_join_all(keys.map(write)).await?;
-    run.report().seconds_to_serve = run.since_faults_ended().map(|time| time.as_secs_f64());
-    Ok(())
+    try_join_all(keys.map(write)).await.map(drop)
 }
 
 /// Every node sees every range led, with its voters up and no change of members left half done.

@@ -13,8 +13,9 @@ use tokio::time::sleep;
 
 use super::history::{self, Entry, Operation, Outcome, Value};
 use super::lanes::{Lane, SLOTS};
-use super::report::{Kind, Violation};
+use super::report::Violation;
 use super::run::Run;
+use super::workload::Kind;
 
 const CHECK_LIMIT: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);

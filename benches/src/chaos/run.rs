@@ -58,7 +58,7 @@ impl<'a> Run<'a> {
             faults_ended: SetOnce::new(),
             registers: Cell::new(0),
             events: RefCell::default(),
-            report: RefCell::new(Report::new(seed, flags.nodes)),
+            report: RefCell::new(Report::new(flags.workload, seed, flags.nodes)),
         })
     }
 

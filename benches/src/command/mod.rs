@@ -1,18 +1,21 @@
 //! The subcommands. Each owns its flags and produces a report.
 
+mod bank;
 mod load;
 mod run;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use flotilla_proto::units::parse_duration;
 
 pub use self::load::Load;
 pub use self::run::Run;
+use crate::bank::Styles;
 use crate::report::Report;
 use crate::target::TargetArgs;
+use crate::workload::Workload;
 
 const MAX_CLIENTS: i64 = 100_000;
 
@@ -31,6 +34,8 @@ pub enum Command {
     Run {
         #[command(flatten)]
         run: Run,
+        #[command(flatten)]
+        styles: Styles,
         #[command(flatten)]
         target: TargetArgs,
         #[command(flatten)]
@@ -54,7 +59,16 @@ impl Command {
     pub async fn execute(&self) -> Result<Report> {
         match self {
             Self::Load { load, target, .. } => target.connect_and_run(load).await,
-            Self::Run { run, target, .. } => target.connect_and_run(run).await,
+            Self::Run { run, styles, target, .. } if run.workload == Workload::Bank => {
+                bank::execute(run, styles, target).await
+            }
+            Self::Run { run, styles, target, .. } => {
+                ensure!(
+                    styles.is_default(),
+                    "--commit and --locking are for --workload bank; leave them out"
+                );
+                target.connect_and_run(run).await
+            }
         }
     }
 }

@@ -75,7 +75,7 @@ impl Run {
         }
     }
 
-    fn distribution(&self) -> Distribution {
+    pub fn distribution(&self) -> Distribution {
         self.distribution.unwrap_or(self.workload.usual_distribution())
     }
 
@@ -193,7 +193,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn verifying_raises_no_false_alarm_when_writes_overtake_each_other_or_fail_and_land_later() {
-        for workload in Workload::value_variants() {
+        for workload in Workload::value_variants().iter().filter(|workload| **workload != Workload::Bank) {
             let report = verified(*workload, Fault::Erratic).await;
             assert!(report.verdict().is_ok(), "{workload:?}: {report}");
             assert!(report.verification.unwrap().checked > 0);

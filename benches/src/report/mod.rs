@@ -62,7 +62,7 @@ pub struct Second {
     pub p99_ms: Option<f64>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Verification {
     /// Values, of which a scan has many.
     pub checked: u64,

@@ -5,6 +5,8 @@ mod flotilla;
 mod grpc;
 #[cfg(test)]
 pub mod memory;
+mod routes;
+mod transactional;
 mod unary;
 
 use std::time::Duration;
@@ -14,6 +16,7 @@ use bytes::Bytes;
 
 pub use self::etcd::{Etcd, Members};
 pub use self::flotilla::Flotilla;
+pub use self::transactional::{Connection, Transactional};
 pub use self::unary::Unary;
 use crate::command::parse_period;
 use crate::report::{Config, Report};
@@ -99,14 +102,31 @@ impl TargetArgs {
                 job.check_and_run(Etcd::connect(endpoints, self.etcd_members, *timeout).await?).await?,
             ),
         };
-        let config = Config {
-            target: name,
-            unary: *unary,
-            endpoints: endpoints.clone(),
-            timeout_seconds: timeout.as_secs_f64(),
+        Ok(Report { config: Some(self.complete(name, *unary, job.config())), ..report })
+    }
+
+    /// For work that is done in transactions, which always get one call for each request.
+    pub async fn connect_and_transact(
+        &self,
+        config: Config,
+        work: impl AsyncFnOnce(Connection) -> Result<Report>,
+    ) -> Result<Report> {
+        ensure!(
+            self.target == Kind::Flotilla,
+            "this workload needs Flotilla's transactions; leave out --target"
+        );
+        let report = work(Connection::open(&self.endpoint, self.timeout).await?).await?;
+        Ok(Report { config: Some(self.complete("flotilla", true, config)), ..report })
+    }
+
+    fn complete(&self, target: &'static str, unary: bool, config: Config) -> Config {
+        Config {
+            target,
+            unary,
+            endpoints: self.endpoint.clone(),
+            timeout_seconds: self.timeout.as_secs_f64(),
             threads: tokio::runtime::Handle::current().metrics().num_workers(),
-            ..job.config()
-        };
-        Ok(Report { config: Some(config), ..report })
+            ..config
+        }
     }
 }

@@ -6,8 +6,7 @@ mod inserts;
 use bytes::{Bytes, BytesMut};
 use serde::Serialize;
 
-use self::distribution::Chooser;
-pub use self::distribution::Distribution;
+pub use self::distribution::{Chooser, Distribution};
 pub use self::inserts::Inserts;
 use crate::dataset::{Dataset, Generator};
 
@@ -32,6 +31,8 @@ pub enum Workload {
     E,
     /// 50% reads and 50% read-modify-writes, of Zipfian keys
     F,
+    /// Transactions that move money between uniform accounts, and snapshots that check the total
+    Bank,
 }
 
 impl Workload {
@@ -45,12 +46,13 @@ impl Workload {
             Self::D => (95, Kind::Read, Kind::Insert),
             Self::E => (95, Kind::Scan, Kind::Insert),
             Self::F => (50, Kind::Read, Kind::ReadModifyWrite),
+            Self::Bank => unreachable!("the bank chooses its own operations"),
         }
     }
 
     pub fn usual_distribution(self) -> Distribution {
         match self {
-            Self::Put | Self::Get => Distribution::Uniform,
+            Self::Put | Self::Get | Self::Bank => Distribution::Uniform,
             Self::D => Distribution::Latest,
             Self::A | Self::B | Self::C | Self::E | Self::F => Distribution::Zipfian,
         }

@@ -230,6 +230,8 @@ async fn the_comparison_judges_its_cases_and_draws_them() {
         "flotilla.get.p50 / etcd.get.p50",
         "flotilla.put.rate / etcd.put.rate",
         "flotilla.get.rate / etcd.get.rate",
+        "one_phase.rate / raw.rate",
+        "two_phase.rate / raw.rate",
         "many.rate / few.rate",
         "overloaded.rate / peak",
         "lowest_second / median_second",

@@ -3,7 +3,9 @@
 use anyhow::Result;
 
 use super::CLIENTS;
-use super::stores::Subject::{BulkFloor, Etcd, EtcdSpread, Floor, Flotilla, ManyRanges, Unary};
+use super::stores::Subject::{
+    BulkFloor, Etcd, EtcdSpread, Floor, Flotilla, ManyRanges, OnePhase, TwoPhase, Unary,
+};
 use super::stores::{BULK_PUTS, Stores, Subject};
 use crate::command::Run;
 use crate::scenario::findings::Case;
@@ -59,6 +61,21 @@ pub async fn unary(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
         let [ours, theirs] = ["flotilla", "etcd"].map(|store| format!("{store}.{verb}"));
         take_turns(stores, run, [(Unary, &ours), (Etcd, &theirs)], case).await?;
         case.compare(&format!("{ours}.rate"), &format!("{theirs}.rate"), Some(AtLeast(1.5)));
+    }
+    Ok(())
+}
+
+pub async fn transactions(stores: &mut Stores<'_>, case: &mut Case) -> Result<()> {
+    case.note(format!(
+        "{CLIENTS} clients make one call for each request, and each writes one key at a time: with a raw put, \
+         or in a transaction. Its time includes its timestamps: one for one_phase, and two for two_phase."
+    ));
+    // Both start afresh, so that neither has more to compact.
+    stores.keep_only(&[])?;
+    let run = stores.flags.closed_loop(Workload::Put, CLIENTS);
+    take_turns(stores, run, [(Unary, "raw"), (OnePhase, "one_phase"), (TwoPhase, "two_phase")], case).await?;
+    for transaction in ["one_phase.rate", "two_phase.rate"] {
+        case.compare(transaction, "raw.rate", Some(AtLeast(1.0 / 3.0)));
     }
     Ok(())
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use flotilla_client::{Options, Table};
+use flotilla_coordinator::Commit;
 
 use super::floor::Floor;
 use super::{Compare, NODES, RANGES, VALUE_BYTES, gauge};
@@ -15,7 +16,7 @@ use crate::command::{Load, Run};
 use crate::dataset::Dataset;
 use crate::report::Report;
 use crate::scenario::findings::Case;
-use crate::target::{Flotilla, Job, Members, Unary};
+use crate::target::{Connection, Flotilla, Job, Members, Transactional, Unary};
 
 /// About what a node gathers for RocksDB when no read waits for it.
 pub const BULK_PUTS: u32 = 4096;
@@ -32,6 +33,10 @@ pub enum Subject {
     Flotilla,
     /// The same cluster as `Flotilla`.
     Unary,
+    /// A cluster whose keys are written in transactions.
+    OnePhase,
+    /// The same cluster as `OnePhase`.
+    TwoPhase,
     ManyRanges,
     ManyKeys,
     Etcd,
@@ -46,6 +51,7 @@ impl Subject {
     fn store(self) -> Self {
         match self {
             Self::Unary => Self::Flotilla,
+            Self::TwoPhase => Self::OnePhase,
             Self::EtcdSpread => Self::Etcd,
             Self::BulkFloor => Self::Floor,
             _ => self,
@@ -97,10 +103,16 @@ impl<'a> Stores<'a> {
     async fn start_one(&self, subject: Subject, case: &Case) -> Result<Store> {
         let (flags, dataset) = (self.flags, self.flags.dataset());
         match subject {
-            Subject::Flotilla | Subject::Unary => self.start_flotilla(dataset, RANGES, case).await,
-            Subject::ManyRanges => self.start_flotilla(dataset, flags.ranges, case).await,
+            Subject::Flotilla | Subject::Unary => {
+                self.start_flotilla(Table::Raw, dataset, RANGES, case).await
+            }
+            Subject::OnePhase | Subject::TwoPhase => {
+                self.start_flotilla(Table::Txn, dataset, RANGES, case).await
+            }
+            Subject::ManyRanges => self.start_flotilla(Table::Raw, dataset, flags.ranges, case).await,
             Subject::ManyKeys => {
-                self.start_flotilla(Dataset::new(flags.sustained_keys, VALUE_BYTES), RANGES, case).await
+                self.start_flotilla(Table::Raw, Dataset::new(flags.sustained_keys, VALUE_BYTES), RANGES, case)
+                    .await
             }
             Subject::Etcd | Subject::EtcdSpread => {
                 case.progress(format!("loading {} keys into etcd", dataset.keys));
@@ -115,10 +127,22 @@ impl<'a> Stores<'a> {
         }
     }
 
-    async fn start_flotilla(&self, dataset: Dataset, ranges: u32, case: &Case) -> Result<Store> {
+    async fn start_flotilla(
+        &self,
+        table: Table,
+        dataset: Dataset,
+        ranges: u32,
+        case: &Case,
+    ) -> Result<Store> {
         case.progress(format!("loading {} keys into {ranges} ranges of Flotilla", dataset.keys));
         let cluster = Cluster::start(&self.flags.common.site, NODES).await?;
-        Load::new(dataset, ranges).run(Flotilla(cluster.patient_client().await?)).await?;
+        let load = Load::new(dataset, ranges);
+        if table == Table::Txn {
+            let connection = Connection::open(&cluster.endpoints(), PATIENT_TIMEOUT).await?;
+            load.run(Transactional { connection, commit: Commit::OnePhase }).await?;
+        } else {
+            load.run(Flotilla(cluster.patient_client().await?)).await?;
+        }
         let admin = cluster.admin()?;
         let are_spread = async || {
             let leaders: Vec<_> =
@@ -168,6 +192,12 @@ impl<'a> Stores<'a> {
                 let target = Unary::connect(&cluster.endpoints(), timeout).await?;
                 gauge::measure(run.run(target), run, async || gauge::of_flotilla(cluster).await, name, case)
                     .await
+            }
+            Store::Flotilla(cluster) if subject.store() == Subject::OnePhase => {
+                let commit = if subject == Subject::OnePhase { Commit::OnePhase } else { Commit::TwoPhase };
+                let connection = Connection::open(&cluster.endpoints(), timeout).await?;
+                let work = run.run(Transactional { connection, commit });
+                gauge::measure(work, run, async || gauge::of_flotilla(cluster).await, name, case).await
             }
             Store::Flotilla(cluster) => {
                 let target = Flotilla(cluster.client().await?);

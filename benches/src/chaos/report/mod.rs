@@ -1,7 +1,8 @@
 //! The counts of a run, and its verdict.
 
+mod text;
+
 use std::collections::BTreeMap;
-use std::fmt;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -10,6 +11,7 @@ use serde::Serialize;
 use super::history::Outcome;
 use super::operator::Change;
 use super::schedule::FaultKind;
+use super::workload::{Kind, Workload};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -20,23 +22,6 @@ pub enum Verdict {
     #[default]
     Inconclusive,
 }
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Kind {
-    Get,
-    Put,
-    Swap,
-    Delete,
-    DirectGet,
-    QuietPut,
-    QuietRead,
-    LastGet,
-    LedgerPut,
-}
-
-/// A pass needs a success of each.
-const ESSENTIAL: [Kind; 5] = [Kind::Get, Kind::Put, Kind::Swap, Kind::QuietRead, Kind::LedgerPut];
 
 #[derive(Default, Serialize)]
 pub struct Outcomes {
@@ -65,6 +50,12 @@ pub struct LedgerAudit {
     pub unexpected: u64,
 }
 
+#[derive(Default, Serialize)]
+pub struct Audits {
+    pub right: u64,
+    pub wrong: u64,
+}
+
 #[derive(Serialize)]
 pub struct Violation {
     key: String,
@@ -83,6 +74,7 @@ pub struct Report {
     pub verdict: Verdict,
     /// Why it is no pass.
     reasons: Vec<String>,
+    workload: Workload,
     seed: u64,
     nodes: u32,
     pub seconds: f64,
@@ -94,6 +86,9 @@ pub struct Report {
     pub swaps_applied: u64,
     pub keys: Keys,
     pub ledger: LedgerAudit,
+    pub audits: Audits,
+    /// Those that a sound cluster never gives to a transaction.
+    pub unexpected_answers: u64,
     pub seconds_to_serve: Option<f64>,
     pub seconds_to_repair: Option<f64>,
     /// What cut the run short.
@@ -105,9 +100,9 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(seed: u64, nodes: u32) -> Self {
+    pub fn new(workload: Workload, seed: u64, nodes: u32) -> Self {
         let faults = FaultKind::value_variants().iter().map(|kind| (*kind, 0)).collect();
-        Self { seed, nodes, faults, ..Self::default() }
+        Self { workload, seed, nodes, faults, ..Self::default() }
     }
 
     pub fn count(&mut self, kind: Kind, outcome: Outcome) {
@@ -124,7 +119,7 @@ impl Report {
     }
 
     pub fn busy_successes(&self) -> u64 {
-        [Kind::Get, Kind::Put, Kind::Swap, Kind::Delete].map(|kind| self.done(kind)).iter().sum()
+        self.workload.busy_kinds().iter().map(|kind| self.done(*kind)).sum()
     }
 
     fn fault_count(&self) -> u64 {
@@ -144,6 +139,8 @@ impl Report {
             (self.keys.not_linearizable, "keys have histories that are not linearizable"),
             (self.ledger.lost, "acknowledged writes are lost"),
             (self.ledger.unexpected, "ledger keys have values that they should not"),
+            (self.audits.wrong, "audits of the bank have gone wrong"),
+            (self.unexpected_answers, "answers to transactions were unexpected"),
         ];
         let found = counts.iter().filter(|(count, _)| *count > 0);
         found.map(|(count, what)| format!("{count} {what}")).chain(self.error.clone()).collect()
@@ -164,7 +161,7 @@ impl Report {
             let count = self.busy_successes();
             doubts.push(format!("only {count} operations succeeded on the busy keys; raise --fault-every"));
         }
-        let missing = ESSENTIAL.iter().filter(|kind| self.done(**kind) == 0);
+        let missing = self.workload.essential_kinds().iter().filter(|kind| self.done(**kind) == 0);
         doubts.extend(missing.map(|kind| format!("no {} succeeded; raise --duration", name_of(kind))));
         doubts
     }
@@ -181,63 +178,11 @@ impl Report {
 
     pub fn progress(&self) -> String {
         let done: u64 = self.operations.values().map(|counts| counts.done).sum();
-        format!(
-            "{} faults, {done} operations done, {} keys linearizable",
-            self.fault_count(),
-            self.keys.linearizable
-        )
-    }
-
-    fn write_counts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{:16}{:>10}", "FAULT", "COUNT")?;
-        for (kind, count) in &self.faults {
-            writeln!(f, "{:16}{count:>10}", name_of(kind))?;
-        }
-        writeln!(f, "\n{:16}{:>10}{:>10}", "CHANGE", "DONE", "FAILED")?;
-        for (change, Attempts { done, failed }) in &self.changes {
-            writeln!(f, "{:16}{done:>10}{failed:>10}", name_of(change))?;
-        }
-        writeln!(f, "\n{:16}{:>10}{:>10}{:>10}", "OPERATION", "DONE", "NOT DONE", "UNKNOWN")?;
-        for (kind, Outcomes { done, not_done, unknown }) in &self.operations {
-            writeln!(f, "{:16}{done:>10}{not_done:>10}{unknown:>10}", name_of(kind))?;
-        }
-        let Self { connections_held, snapshots_installed, swaps_applied, .. } = self;
-        let Keys { linearizable, not_linearizable, not_checked } = self.keys;
-        let LedgerAudit { read_back, lost, unexpected } = self.ledger;
-        let [serving, repaired] = [self.seconds_to_serve, self.seconds_to_repair]
-            .map(|time| time.map_or("not seen".into(), |seconds| format!("after {seconds:.1} s")));
-        writeln!(
-            f,
-            "\nReached:   {connections_held} connections held, {snapshots_installed} snapshots installed, {swaps_applied} swaps applied"
-        )?;
-        writeln!(
-            f,
-            "Keys:      {linearizable} linearizable, {not_linearizable} not, {not_checked} not checked"
-        )?;
-        writeln!(f, "Ledger:    {read_back} read back, {lost} lost, {unexpected} unexpected")?;
-        writeln!(f, "Recovery:  service {serving}, repair {repaired}")
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Violation { key, problem, history } in &self.violations {
-            writeln!(f, "Key {key}: {problem}\n  {}\n", history.join("\n  "))?;
-        }
-        if !self.events.is_empty() {
-            writeln!(f, "The last events before the failure\n  {}\n", self.events.join("\n  "))?;
-        }
-        self.write_counts(f)?;
-        if let Some(folder) = &self.kept_folder {
-            writeln!(f, "Kept:      the nodes' folders and logs, in {folder}")?;
-        }
-        let (verdict, Self { seconds, nodes, seed, .. }) = (name_of(&self.verdict).to_uppercase(), self);
-        write!(
-            f,
-            "\n{verdict}: {} faults in {seconds:.0} s on {nodes} nodes, seed {seed}",
-            self.fault_count()
-        )?;
-        self.reasons.iter().try_for_each(|reason| write!(f, "\n  {reason}"))
+        let checked = match self.workload {
+            Workload::Raw => format!("{} keys linearizable", self.keys.linearizable),
+            Workload::Bank => format!("{} audits right", self.audits.right),
+        };
+        format!("{} faults, {done} operations done, {checked}", self.fault_count())
     }
 }
 
@@ -252,9 +197,9 @@ mod tests {
     use super::*;
 
     fn judged(least_successes: u64, change: fn(&mut Report)) -> Report {
-        let mut report = Report::new(7, 5);
+        let mut report = Report::new(Workload::Raw, 7, 5);
         report.faults.insert(FaultKind::Kill, 1);
-        ESSENTIAL.iter().for_each(|kind| report.count(*kind, Outcome::Done));
+        Workload::Raw.essential_kinds().iter().for_each(|kind| report.count(*kind, Outcome::Done));
         change(&mut report);
         report.judge(least_successes);
         assert_eq!(report.ensure_passed().is_ok(), report.verdict == Verdict::Pass);
@@ -267,6 +212,8 @@ mod tests {
         assert_eq!(judged(3, |report| report.keys.not_linearizable = 1).verdict, Verdict::Fail);
         assert_eq!(judged(3, |report| report.ledger.lost = 1).verdict, Verdict::Fail);
         assert_eq!(judged(3, |report| report.ledger.unexpected = 1).verdict, Verdict::Fail);
+        assert_eq!(judged(3, |report| report.audits.wrong = 1).verdict, Verdict::Fail);
+        assert_eq!(judged(3, |report| report.unexpected_answers = 1).verdict, Verdict::Fail);
         assert_eq!(judged(9, |report| report.error = Some("a node ended".into())).verdict, Verdict::Fail);
     }
 

@@ -2,20 +2,18 @@
 //!
 //! A put that may have been applied is never sent again.
 
-mod routes;
-
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
-use flotilla_client::RangeInfo;
+use flotilla_client::{RangeInfo, Table};
 use flotilla_proto::OUTCOME_UNKNOWN;
 use flotilla_proto::tikv::errorpb;
 use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawPutRequest, RawScanRequest};
 use tonic::Status;
 
-use self::routes::{Route, Routes};
+use super::routes::{Route, Routes};
 use super::{Flotilla, Target, grpc};
 
 /// Nodes may name each other as leader during an election, so hints are not followed for ever.
@@ -39,7 +37,11 @@ struct Reply<T> {
 impl Unary {
     pub async fn connect(endpoints: &[String], timeout: Duration) -> Result<Self> {
         let batched = Flotilla::connect(endpoints, timeout).await?;
-        Ok(Self { routes: Arc::new(Routes::fetch(batched.0.admin().clone()).await?), batched, timeout })
+        Ok(Self {
+            routes: Arc::new(Routes::fetch(batched.0.admin().clone(), Table::Raw).await?),
+            batched,
+            timeout,
+        })
     }
 
     /// Repeats `call` until it reaches the leader of the key's range. Also returns what `inspect`

@@ -12,7 +12,7 @@ use flotilla_proto::tikv::tikvpb::tikv_client::TikvClient;
 use parking_lot::RwLock;
 use tonic::transport::Channel;
 
-use crate::target::grpc;
+use super::grpc;
 
 /// Gives an election or a split time to end, and bounds the rate of refreshes.
 const REFRESH_PAUSE: Duration = Duration::from_millis(20);
@@ -21,6 +21,7 @@ pub type Stub = TikvClient<Channel>;
 
 pub struct Routes {
     admin: Admin,
+    table: Table,
     known: RwLock<Known>,
     refreshing: tokio::sync::Mutex<()>,
 }
@@ -29,7 +30,7 @@ pub struct Routes {
 struct Known {
     /// In key order.
     ranges: Vec<RangeInfo>,
-    /// Each node's raw port, and the connection to it.
+    /// Each node's port for the table, and the connection to it.
     nodes: BTreeMap<u64, (String, Stub)>,
     refreshes: u64,
 }
@@ -46,8 +47,8 @@ impl Known {
 }
 
 impl Routes {
-    pub async fn fetch(admin: Admin) -> Result<Self> {
-        let routes = Self { admin, known: RwLock::default(), refreshing: Default::default() };
+    pub async fn fetch(admin: Admin, table: Table) -> Result<Self> {
+        let routes = Self { admin, table, known: RwLock::default(), refreshing: Default::default() };
         routes.reload().await?;
         Ok(routes)
     }
@@ -92,13 +93,13 @@ impl Routes {
         known.refreshes += 1;
         let (mut ranges, status) = answers.context("cannot list the ranges")?;
         for node in status.nodes {
-            if known.nodes.get(&node.id).is_none_or(|(address, _)| *address != node.raw_address) {
-                let stub =
-                    Stub::new(grpc::channel(&node.raw_address)?).max_decoding_message_size(MAX_REPLY_BYTES);
-                known.nodes.insert(node.id, (node.raw_address, stub));
+            let address = if self.table == Table::Raw { node.raw_address } else { node.address };
+            if known.nodes.get(&node.id).is_none_or(|(known, _)| *known != address) {
+                let stub = Stub::new(grpc::channel(&address)?).max_decoding_message_size(MAX_REPLY_BYTES);
+                known.nodes.insert(node.id, (address, stub));
             }
         }
-        ranges.retain(|range| range.table() == Table::Raw);
+        ranges.retain(|range| range.table() == self.table);
         // Any replica of a range with no known leader can wake it, or name the leader.
         for range in ranges.iter_mut().filter(|range| range.leader == 0) {
             range.leader = fastrand::choice(&range.voters).copied().unwrap_or(0);
