@@ -6,6 +6,7 @@ mod config;
 mod disks;
 mod draining;
 mod driver;
+pub mod escape;
 mod host;
 mod joining;
 mod kv;

@@ -3,10 +3,10 @@
 mod check;
 mod data;
 mod dev;
-mod escape;
 mod init;
 mod keys;
 mod keyspace;
+mod logging;
 mod node;
 mod options;
 mod output;
@@ -21,6 +21,7 @@ mod start;
 mod status;
 
 use clap::{Parser, Subcommand};
+use flotilla_server::escape;
 
 use options::Common;
 pub use output::{ReaderGone, warn};

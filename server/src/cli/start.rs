@@ -1,18 +1,17 @@
 //! `flotilla start`: one node.
 
-use std::io::{self, IsTerminal};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, process, thread};
+use std::{process, thread};
 
 use anyhow::Result;
 use clap::Args;
 use flotilla_engine::{MemoryBudget, Reserve};
 use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
-use tracing_subscriber::filter::{EnvFilter, LevelFilter};
 
+use super::logging::{self, LogFormat};
 use super::options::DEFAULT_ADDRESS;
 use super::shutdown::Shutdown;
 
@@ -51,13 +50,16 @@ pub struct Start {
     /// Threads that serve connections [default: one for each core but one]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
+    /// How the log on standard error is written
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
+    log_format: LogFormat,
     #[command(flatten)]
     shutdown: Shutdown,
 }
 
 impl Start {
     pub async fn run(self) -> Result<()> {
-        log_to_stderr();
+        logging::to_stderr(self.log_format);
         let requested = self.shutdown.requested()?;
         let config = NodeConfig {
             dir: self.dir,
@@ -83,19 +85,6 @@ fn abort_if_still_running() {
     thread::sleep(SHUTDOWN_LIMIT);
     tracing::error!("still running {SHUTDOWN_LIMIT:?} after the request to stop; aborting");
     process::abort();
-}
-
-fn log_to_stderr() {
-    let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy(),
-        )
-        .with_writer(io::stderr)
-        .with_ansi(colour)
-        // Reporting a failed write would panic on the same closed pipe or full disk.
-        .log_internal_errors(false)
-        .init();
 }
 
 fn memory_budget(text: &str) -> Result<MemoryBudget, String> {

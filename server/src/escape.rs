@@ -1,4 +1,4 @@
-//! Keeps stored bytes from acting on the terminal that shows them.
+//! Keeps stored bytes from acting on the terminal, or the page, that shows them.
 
 /// Control characters, and the marks that reorder the text around them.
 fn acts_on_terminal(c: char) -> bool {
