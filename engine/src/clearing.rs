@@ -12,10 +12,14 @@ const FEW_KEYS: usize = 4096;
 /// Less than this is left for RocksDB to drop in its own time, which spares a flush.
 const WORTH_COMPACTING_BYTES: u64 = 1 << 20;
 
+/// With more than this free, any of RocksDB's own compactions fits.
+pub(crate) const TIGHT_BYTES: u64 = 4 << 30;
+
 /// How much compactions may take on, so that their output does not fill the disk under the log.
 #[derive(Default)]
 pub(crate) struct Leeway {
     pub is_full: bool,
+    spare_bytes: u64,
     /// Compactions that were asked for are not limited, as they are how deleted data gives its space back.
     asked_for: usize,
 }
@@ -23,8 +27,12 @@ pub(crate) struct Leeway {
 impl Data {
     pub(crate) fn fit_compactions(&self, room: Room, spare_bytes: u64) {
         let mut leeway = self.leeway.lock();
-        leeway.is_full = room < Room::Ample;
-        native::limit_compactions(&self.db, if leeway.asked_for > 0 { u64::MAX } else { spare_bytes });
+        (leeway.is_full, leeway.spare_bytes) = (room < Room::Ample, spare_bytes);
+        self.apply_leeway(&leeway);
+    }
+
+    fn apply_leeway(&self, leeway: &Leeway) {
+        native::limit_compactions(&self.db, if leeway.asked_for > 0 { u64::MAX } else { leeway.spare_bytes });
     }
     pub(crate) fn clear_span(&self, span: &Span) -> Result<()> {
         native::delete_files(&self.db, span)?;
@@ -51,9 +59,19 @@ impl Data {
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-        self.leeway.lock().asked_for += 1;
-        native::limit_compactions(&self.db, u64::MAX);
-        self.db.compact_range_opt(Some(&span.start), Some(&span.end), &options);
-        self.leeway.lock().asked_for -= 1;
+        let compact = || {
+            self.leeway.lock().asked_for += 1;
+            native::limit_compactions(&self.db, u64::MAX);
+            self.db.compact_range_opt(Some(&span.start), Some(&span.end), &options);
+            let mut leeway = self.leeway.lock();
+            leeway.asked_for -= 1;
+            self.apply_leeway(&leeway);
+        };
+        // Or those that have been put off would start too.
+        if self.leeway.lock().spare_bytes >= TIGHT_BYTES {
+            compact();
+        } else if let Err(error) = self.between_compactions(compact) {
+            tracing::warn!("cannot compact: {error}");
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! The RocksDB that holds the data and state of every range on the node.
 
 use std::ops::ControlFlow;
-use std::path::Path;
+
 use std::sync::OnceLock;
 
 use flotilla_proto::{RangeId, RangeState, Span, storage};
@@ -12,10 +12,11 @@ use rocksdb::{
 };
 use rustc_hash::FxHashMap;
 
+use crate::clearing::TIGHT_BYTES;
 use crate::export::PatchWriter;
 use crate::native::{self, Bounds};
 use crate::options::{self, DATA, STATE};
-use crate::{Error, MemoryBudget, PatchSink, Result};
+use crate::{Error, Folder, MemoryBudget, PatchSink, Result, Room};
 
 /// Key prefixes in the state family.
 const NODE_RECORD: u8 = b'n';
@@ -82,12 +83,21 @@ impl ReadView<'_> {
 }
 
 impl Data {
-    pub(crate) fn open(dir: &Path, memory: MemoryBudget) -> Result<Self> {
+    pub(crate) fn open(folder: &Folder, memory: MemoryBudget) -> Result<Self> {
+        let (dir, spare_bytes) = (&folder.data(), folder.reserve.room_for_compactions()?);
+        let fit = options::Fit {
+            largest_memtable: folder.reserve.largest_memtable(),
+            is_paused: spare_bytes < TIGHT_BYTES,
+        };
         crate::damage::check_current_file(dir)?;
         let bounds = Bounds::new();
-        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, memory))
+        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, fit, memory))
             .map_err(damage_on_opening)?;
         let data = Self { bounds, ..Self::around(db) };
+        data.fit_compactions(Room::Ample, spare_bytes);
+        if fit.is_paused {
+            data.tune(&[("disable_auto_compactions", "false")])?;
+        }
         data.range_states()?
             .iter()
             .for_each(|state| data.note_span(state.descriptor.id, Some(&state.descriptor.span)));

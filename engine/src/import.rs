@@ -103,7 +103,7 @@ impl Data {
     }
 
     /// On a busy node one compaction follows another, and most of them span all keys.
-    fn between_compactions<T>(&self, act: impl FnOnce() -> T) -> Result<T> {
+    pub(crate) fn between_compactions<T>(&self, act: impl FnOnce() -> T) -> Result<T> {
         let _alone = self.pausing_compactions.lock();
         let outcome = self.tune(&[("disable_auto_compactions", "true")]).map(|()| {
             wait_while(COMPACTION_PATIENCE, || self.count(properties::NUM_RUNNING_COMPACTIONS) > 0);

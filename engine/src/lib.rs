@@ -62,14 +62,14 @@ impl Engine {
 
     pub fn open_with(dir: &Path, memory: MemoryBudget, reserve_bytes: Option<u64>) -> Result<Self> {
         let folder = Folder::open(dir, reserve_bytes)?;
-        Ok(Self { data: Data::open(&folder.data(), memory)?, log: Log::open(&folder.wal())?, memory, folder })
+        Ok(Self { data: Data::open(&folder, memory)?, log: Log::open(&folder.wal())?, memory, folder })
     }
 
     /// To be called several times a second. It keeps the reserve, and keeps compactions from filling the disk.
     pub fn look_after_space(&self) -> Result<Room> {
         let reserve = &self.folder.reserve;
         let room = reserve.adjust()?;
-        self.data.fit_compactions(room, reserve.space()?.free.saturating_sub(reserve.bytes() / 4));
+        self.data.fit_compactions(room, reserve.room_for_compactions()?);
         Ok(room)
     }
 

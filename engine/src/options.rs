@@ -51,7 +51,15 @@ pub(crate) fn database() -> Options {
     options
 }
 
-pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDescriptor; 2] {
+/// What the free space on the disk asks for.
+#[derive(Clone, Copy)]
+pub(crate) struct Fit {
+    pub largest_memtable: usize,
+    /// No compaction may start before their size has been limited.
+    pub is_paused: bool,
+}
+
+pub(crate) fn families(bounds: &Bounds, fit: Fit, memory: MemoryBudget) -> [ColumnFamilyDescriptor; 2] {
     let mut data = data_files();
     let mut table = table_format();
     let cache = Cache::new_hyper_clock_cache(memory.block_cache(), 0);
@@ -66,9 +74,11 @@ pub(crate) fn families(bounds: &Bounds, memory: MemoryBudget) -> [ColumnFamilyDe
     // others, none is moved down as it is, which would skip the cut at range bounds.
     data.set_compression_per_level(&[DBCompressionType::None, DBCompressionType::Lz4]);
     // Nodes that take the same writes would otherwise all flush, and all compact, at the same moments.
-    let memtable = fastrand::usize(memory.memtable() / 3 * 2..=memory.memtable());
+    let largest = memory.memtable().min(fit.largest_memtable);
+    let memtable = fastrand::usize(largest / 3 * 2..=largest);
     data.set_write_buffer_size(memtable);
-    data.set_max_bytes_for_level_base(4 * memory.memtable() as u64);
+    data.set_max_bytes_for_level_base(4 * largest as u64);
+    data.set_disable_auto_compactions(fit.is_paused);
     // Spares most gets the walk through each memtable.
     data.set_memtable_whole_key_filtering(true);
     data.set_memtable_prefix_bloom_ratio(0.005);

@@ -61,6 +61,11 @@ impl Reserve {
         self.bytes
     }
 
+    /// What is in memory must still be flushed when the disk is full.
+    pub(crate) fn largest_memtable(&self) -> usize {
+        (self.bytes / 3) as usize
+    }
+
     /// Enough to take the reserve back and not be full again at once.
     pub fn bytes_to_recover(&self) -> u64 {
         (self.bytes / 2).saturating_mul(5)
@@ -74,6 +79,10 @@ impl Reserve {
     pub fn spare_bytes(&self) -> Result<u64> {
         let kept = if self.is_held() { self.bytes } else { self.bytes_to_recover() };
         Ok(self.space()?.free.saturating_sub(kept))
+    }
+
+    pub(crate) fn room_for_compactions(&self) -> Result<u64> {
+        Ok(self.space()?.free.saturating_sub(self.bytes / 4))
     }
 
     /// Takes or gives up the reserve, as the free space asks.

@@ -175,3 +175,17 @@ fn a_checksum_counts_live_values_as_of_its_start() {
     assert_eq!(digest(&engine, || put(&engine, "key", &[8; 10_000], None)), before);
     assert_ne!(digest(&engine, || {}), before);
 }
+
+#[test]
+fn a_log_without_its_marks_is_refused_unless_that_is_waived() {
+    let dir = with_log(3, 100);
+    let marks = dir.path().join("wal/MARKS");
+    let age = Engine::open(dir.path()).unwrap().log.grow_older().unwrap();
+    fs::write(&marks, [1; 60]).unwrap();
+    assert_names(read_back(dir.path()), &marks);
+    fs::remove_file(&marks).unwrap();
+    assert_names(read_back(dir.path()), &marks);
+    fs::write(dir.path().join("wal/UNMARKED"), "").unwrap();
+    assert_eq!(read_back(dir.path()).unwrap(), (3, 3));
+    assert!(Engine::open(dir.path()).unwrap().log.grow_older().unwrap() > age);
+}

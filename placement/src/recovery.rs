@@ -20,10 +20,12 @@ pub struct Survivor {
     /// The term and index of its last entry.
     pub log_end: (u64, u64),
     pub is_leading: bool,
+    /// Its node has found damage in its files.
+    pub is_suspect: bool,
 }
 
 impl Survivor {
-    pub fn from_wire(node: NodeId, wire: &SurveyedReplica) -> Result<Self, Malformed> {
+    pub fn from_wire(node: NodeId, is_suspect: bool, wire: &SurveyedReplica) -> Result<Self, Malformed> {
         Ok(Self {
             node,
             range: RangeId(wire.range),
@@ -35,6 +37,7 @@ impl Survivor {
                 .transpose()?,
             log_end: (wire.last_term, wire.last_index),
             is_leading: wire.leading,
+            is_suspect,
         })
     }
 }
@@ -46,6 +49,8 @@ pub struct Loss {
     /// The best copy that is left, if any is.
     pub source: Option<(NodeId, RangeId)>,
     pub start_pinned: bool,
+    /// The ranges of one wave must be founded before those of the next.
+    pub wave: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,9 +87,11 @@ pub fn plan_recovery(survivors: &[Survivor], fixed_bounds: &[Bytes]) -> Result<R
             Some(last) if last.span.end == span.start && last.source == source && !start_pinned => {
                 last.span.end = span.end
             }
-            _ => losses.push(Loss { span, source, start_pinned }),
+            _ => losses.push(Loss { span, source, start_pinned, wave: 0 }),
         }
     }
+
+    order_in_waves(&mut losses, &ranges);
 
     let holds_lost_keys = |range: &Descriptor| {
         let first = losses.partition_point(|loss| loss.span.end <= range.span.start);
@@ -107,6 +114,21 @@ pub fn plan_recovery(survivors: &[Survivor], fixed_bounds: &[Bytes]) -> Result<R
         ending.extend(ends.then_some((one.node, one.range, one.replica)));
     }
     Ok(Recovery { losses, ending })
+}
+
+/// A replica deletes itself when it hears that a newer range has its first key. So a source goes first
+/// if another is to found that range, and of two such the one that starts later.
+fn order_in_waves(losses: &mut [Loss], ranges: &Ranges) {
+    let first_key = |(node, range)| {
+        ranges.copies(range).find(|(one, _)| one.node == node).map(|(_, old)| old.span.start.clone())
+    };
+    let starts: BTreeSet<_> =
+        losses.iter().map(|loss| (loss.source, Some(loss.span.start.clone()))).collect();
+    let sources = losses.iter().filter_map(|loss| loss.source).map(|source| (first_key(source), source));
+    let early: BTreeSet<_> =
+        sources.filter(|(start, source)| !starts.contains(&(Some(*source), start.clone()))).collect();
+    let waves: BTreeMap<_, _> = early.iter().rev().map(|(_, source)| Some(*source)).zip(0..).collect();
+    losses.iter_mut().for_each(|loss| loss.wave = waves.get(&loss.source).copied().unwrap_or(waves.len()));
 }
 
 /// Cuts all keys at every bound, and gives each piece the newest descriptor that covers it.
@@ -168,7 +190,7 @@ impl<'a> Ranges<'a> {
                 Some(Merge::Frozen { into, .. }) => self.copies(into).find(|(left, _)| left.node == one.node),
                 _ => None,
             };
-            (one.log_end, heir.map(|(left, _)| left.log_end), descriptor.epoch(), one.node)
+            (one.log_end, heir.map(|(left, _)| left.log_end), !one.is_suspect, descriptor.epoch(), one.node)
         };
         self.copies(range)
             .filter(|(_, descriptor)| descriptor.span.covers(span))

@@ -20,6 +20,7 @@ fn copy(node: u64, range: u64, span: Span, version: u64, voters: &[u64], last_in
         descriptor: Some(descriptor),
         log_end: (2, last_index),
         is_leading: false,
+        is_suspect: false,
     }
 }
 
@@ -81,4 +82,22 @@ fn a_swap_needs_a_majority_on_both_its_sides() {
 fn nothing_is_planned_while_a_live_range_has_yet_to_hand_over_lost_keys() {
     let copies = [copy(1, 2, raw("", "m"), 2, &[1, 2, 3], 9), copy(2, 2, raw("", ""), 1, &[1, 2, 3], 5)];
     assert_eq!(plan(&copies), Err(Unsettled(RangeId(2))));
+}
+
+#[test]
+fn a_stale_copy_is_saved_before_another_takes_its_first_key() {
+    let copies =
+        [copy(1, 2, raw("", "m"), 2, &[1, 7, 8, 9, 2], 9), copy(2, 2, raw("", ""), 1, &[1, 7, 8, 9, 2], 5)];
+    let recovery = plan(&copies).unwrap();
+    assert_eq!(sources(&recovery), [(raw("", "m"), Some(1)), (raw("m", ""), Some(2))]);
+    assert!(recovery.losses[1].wave < recovery.losses[0].wave);
+}
+
+#[test]
+fn of_equal_copies_one_on_a_damaged_disk_is_not_chosen() {
+    for damaged in [0, 1] {
+        let mut copies = [1, 2].map(|node| copy(node, 2, raw("", ""), 1, &[1, 2, 3, 4], 9));
+        copies[damaged].is_suspect = true;
+        assert_eq!(plan(&copies).unwrap().losses[0].source.unwrap().0, copies[1 - damaged].node);
+    }
 }

@@ -1,5 +1,6 @@
 //! What goes into a store, and the answers that come back.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -56,8 +57,9 @@ pub enum Input {
         is_up: bool,
     },
     Draining(bool),
-    /// While this is true the node takes no entries from leaders, and falls behind.
-    OutOfSpace(bool),
+    /// This node is out of space, and these others are up and are not. Where they are a majority, it takes
+    /// no entries and falls behind. An empty list ends that.
+    LeaveEntriesTo(BTreeSet<NodeId>),
     Survey(Reply<Vec<SurveyedReplica>>),
     /// Answered when the new ranges are durable.
     Salvage {

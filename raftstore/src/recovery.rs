@@ -12,6 +12,7 @@
 //! | missing or empty | newborn state | The range's birth was flushed before its first log write. |
 //! | anything | no state, and named by a neighbour's | A merge was flushed, and the log is dropped. |
 //! | marked as absorbed | no state | The same, though the neighbour has merged again or left since. |
+//! | marked as salvaged | no state | Another range was founded on its keys, and the log is dropped. |
 //! | anything | no state | An empty replica. If a split made it, replaying the parent fills it. |
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -69,6 +70,9 @@ pub fn recover(disk: &impl Disk, staging: &impl Staging, node: NodeId) -> Result
         let (range, replica) = (log.range, ReplicaId(log.record.replica));
         let state = states.remove(&range);
         if log.record.removed {
+            recovered.tombstones.insert(range, replica);
+        } else if state.is_none() && log.record.salvaged {
+            disk.write_log(&tombstone(range, replica), false)?;
             recovered.tombstones.insert(range, replica);
         } else if state.is_none() && (log.record.absorbed || absorbed.contains(&range)) {
             disk.write_log(&tombstone(range, ReplicaId::ALL), false)?;

@@ -25,6 +25,8 @@ pub struct Node {
     pub clock_shift_in: Option<PathBuf>,
     /// In the next run, the log's syncs fail while this file exists.
     pub fail_sync_while: Option<PathBuf>,
+    /// The `--reserve` of the next run. The default would take gigabytes for a cluster.
+    pub reserve: &'static str,
     /// Further flags of the next run.
     pub flags: Vec<&'static str>,
     name: String,
@@ -42,6 +44,7 @@ impl Node {
             advertise: None,
             hang_while: None,
             fail_sync_while: None,
+            reserve: "64MiB",
             clock_shift_in: None,
             flags: Vec::new(),
             name,
@@ -76,7 +79,7 @@ impl Node {
             command.envs(self.hang_while.iter().map(|file| ("FLOTILLA_HANG_WHILE", file)));
             command.envs(self.clock_shift_in.iter().map(|file| ("FLOTILLA_CLOCK_SHIFT_IN", file)));
             command.envs(self.fail_sync_while.iter().map(|file| ("FLOTILLA_FAIL_SYNC_WHILE", file)));
-            command.args(["--reserve", "16MiB"]);
+            command.args(["--reserve", self.reserve]);
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);

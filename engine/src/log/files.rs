@@ -4,6 +4,7 @@
 //! one, and panics when a sync fails. Here each of those becomes an error that names the file.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
@@ -40,7 +41,9 @@ struct Shared {
 impl Files {
     /// Fails unless every file that the marks require is there.
     pub fn audit(dir: &Path) -> Result<Self> {
-        let marks = Marks::open(dir).cannot("open the marks in", dir)?;
+        let paths = paths_in(dir)?;
+        paths.iter().try_for_each(|path| check_name_and_header(path))?;
+        let marks = Marks::open(dir, paths.iter().any(|path| FileId::of(path).is_some()))?;
         for id in marks.required_files() {
             let path = dir.join(id.name());
             let length = match fs::metadata(&path) {
@@ -54,9 +57,7 @@ impl Files {
             }
         }
         let (failed_sync, refused_cut) = Default::default();
-        let files = Self(Arc::new(Shared { dir: dir.to_owned(), marks, failed_sync, refused_cut }));
-        files.paths()?.iter().try_for_each(|path| check_name_and_header(path))?;
-        Ok(files)
+        Ok(Self(Arc::new(Shared { dir: dir.to_owned(), marks, failed_sync, refused_cut })))
     }
 
     pub fn marks(&self) -> &Marks {
@@ -97,14 +98,10 @@ impl Files {
             FileId::of(path).is_some()
                 && !raft_engine::Engine::dump(path).is_ok_and(|mut items| items.all(|item| item.is_ok()))
         };
-        damaged(self.paths().unwrap_or_default().iter().find(is_unreadable).unwrap_or(&self.0.dir), error)
-    }
-
-    fn paths(&self) -> Result<Vec<PathBuf>> {
-        let entries = fs::read_dir(self.dir()).cannot("list", self.dir())?;
-        let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>();
-        paths.iter_mut().for_each(|paths| paths.sort());
-        paths.cannot("list", self.dir())
+        damaged(
+            paths_in(self.dir()).unwrap_or_default().iter().find(is_unreadable).unwrap_or(&self.0.dir),
+            error,
+        )
     }
 
     fn may_change(&self) -> io::Result<()> {
@@ -119,6 +116,10 @@ impl Files {
     fn handle(&self, path: &Path, file: File) -> LogFile {
         LogFile { file, path: path.to_owned(), id: FileId::of(path), written: 0.into(), files: self.clone() }
     }
+}
+
+fn paths_in(dir: &Path) -> Result<BTreeSet<PathBuf>> {
+    fs::read_dir(dir).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()).cannot("list", dir)
 }
 
 fn damaged(path: &Path, cause: impl ToString) -> Error {

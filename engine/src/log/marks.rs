@@ -7,14 +7,18 @@
 //! 1. The marks never claim more than the log has. They are written after its sync, and may lag.
 //! 2. They give up their claim to a file, durably, before the file goes.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
 
+use crate::{Error, Folder, IoContext, Result};
+
 const NAME: &str = "MARKS";
+const WAIVER: &str = "UNMARKED";
 const NUMBERS: usize = 7;
 /// Within one sector, so that a write of it is not torn.
 const BYTES: usize = 8 * NUMBERS + 4;
@@ -83,13 +87,32 @@ pub(super) struct Marks {
 }
 
 impl Marks {
-    /// Marks that are missing or damaged claim nothing.
-    pub fn open(dir: &Path) -> io::Result<Self> {
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).open(dir.join(NAME))?;
+    pub fn open(dir: &Path, has_log: bool) -> Result<Self> {
+        let (path, waiver) = (dir.join(NAME), dir.join(WAIVER));
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&path)
+            .cannot("open", &path)?;
         let mut bytes = [0; BYTES];
-        let contents = file.read_exact_at(&mut bytes, 0).ok().and_then(|()| Contents::decode(&bytes));
-        Ok(Self { file, contents: Mutex::new(contents.unwrap_or_default()) })
+        if let Some(contents) = file.read_exact_at(&mut bytes, 0).ok().and_then(|()| Contents::decode(&bytes))
+        {
+            return Ok(Self { file, contents: Mutex::new(contents) });
+        }
+        if has_log && fs::remove_file(&waiver).is_err() {
+            let cause = format!(
+                "it is missing or unreadable, so the log cannot be vouched for (if the node has the last copy \
+                 of a range, create {waiver:?} to take the log as it is)"
+            );
+            return Err(Error::damaged(format!("file {path:?}"), cause));
+        }
+        // Above the age of any earlier marks, which grew by one a second.
+        let age = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let marks = Self { file, contents: Mutex::new(Contents { age, ..Contents::default() }) };
+        marks.grow_older().cannot("write", &path)?;
+        Folder::sync(dir).map(|()| marks)
     }
 
     pub fn required_files(&self) -> impl Iterator<Item = FileId> + use<> {

@@ -243,6 +243,7 @@ impl Replica {
             compacted_term,
             log_bytes: self.log().bytes(),
             absorbed: self.is_absorbed,
+            salvaged: false,
         }
     }
 

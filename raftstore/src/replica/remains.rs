@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use flotilla_engine::LogOp;
 use flotilla_proto::Descriptor;
 use flotilla_proto::peer::SurveyedReplica;
-use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::command::Kind;
+use flotilla_proto::storage::{Mutation, ReplicaRecord};
 use raft::GetEntriesContext;
 
 use super::{Replica, membership, merge, split};
@@ -31,8 +32,8 @@ impl Replica {
 
     /// The mutations that the rest of the log would make if all of it were committed.
     pub fn leave_writes(&self, cx: &mut Context) -> impl Iterator<Item = Mutation> + use<> {
-        // An install intent that came back after a crash would be redone over the new range's keys.
-        self.write_record(cx);
+        // Synced also for an install intent that was dropped, and must not be redone over the new range's keys.
+        cx.log().ops.push(LogOp::Record(self.range, ReplicaRecord { salvaged: true, ..self.record() }));
         cx.log().sync = true;
 
         let (log, mut mutations) = (&self.raw.raft.raft_log, Vec::new());

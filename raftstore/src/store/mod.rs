@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use flotilla_proto::{RangeId, ReplicaId};
+use flotilla_proto::{NodeId, RangeId, ReplicaId};
 use raft::eraftpb::MessageType;
 
 use self::rounds::Rounds;
@@ -34,7 +34,7 @@ pub struct Store {
     patrolled_to: RangeId,
     ticks: u64,
     flushing: bool,
-    is_out_of_space: bool,
+    entries_left_to: BTreeSet<NodeId>,
     salvaging: Option<salvage::Salvaging>,
     snapshots_installed: u64,
     replicas_deleted: u64,
@@ -91,7 +91,7 @@ impl Store {
             patrolled_to: RangeId(0),
             ticks: 0,
             flushing: false,
-            is_out_of_space: false,
+            entries_left_to: BTreeSet::new(),
             salvaging: None,
             snapshots_installed: 0,
             replicas_deleted: 0,
@@ -136,7 +136,7 @@ impl Store {
             Input::Wake(range) => self.replicas.touch(range).into_iter().for_each(|replica| replica.wake(cx)),
             Input::Liveness { node, is_up } => self.note_liveness(node, is_up),
             Input::Draining(is_draining) => cx.is_draining = is_draining,
-            Input::OutOfSpace(is_out_of_space) => self.is_out_of_space = is_out_of_space,
+            Input::LeaveEntriesTo(nodes) => self.entries_left_to = nodes,
             Input::Survey(reply) => {
                 reply(self.replicas.all.values().map(|replica| replica.survey()).collect())
             }
@@ -221,7 +221,7 @@ impl Store {
                 | MessageType::MsgRequestVote
         );
         // Unanswered, or the leader would send the entries again at once, for as long as this lasts.
-        if self.is_out_of_space && !message.entries.is_empty() {
+        if !message.entries.is_empty() && self.leaves_entries_of(range) {
             return;
         }
         if self.rounds.backlog_bytes() > self.cx.config.backlog_bytes {
@@ -233,6 +233,15 @@ impl Store {
         {
             replica.receive(from, message, sender_is_empty, &mut self.cx);
         }
+    }
+
+    fn leaves_entries_of(&self, range: RangeId) -> bool {
+        let descriptor = || self.replicas.all.get(&range)?.descriptor();
+        !self.entries_left_to.is_empty()
+            && descriptor().is_some_and(|range| {
+                range.voters().filter(|voter| self.entries_left_to.contains(&voter.node)).count()
+                    > range.voters().count() / 2
+            })
     }
 
     fn complete(&mut self, completion: Completion) {

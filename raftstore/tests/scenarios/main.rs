@@ -7,6 +7,7 @@ mod lifecycle;
 mod log_rules;
 mod membership;
 mod merge;
+mod salvage;
 mod sleep;
 mod snapshot_rules;
 mod writes;

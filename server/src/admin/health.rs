@@ -115,7 +115,7 @@ fn disk_state(ailments: &Ailments) -> &'static str {
     }
 }
 
-fn remarks_on_disk(id: NodeId, Ailments { is_full, damage, disputed }: &Ailments) -> Vec<String> {
+fn remarks_on_disk(id: NodeId, Ailments { is_full, damage, disputed, .. }: &Ailments) -> Vec<String> {
     let remarks = [
 (!damage.is_empty()).then(|| format!("Node {id} has found that {damage}. To mend it, stop it, {HOW_TO_REBUILD}.")),
 is_full.then(|| format!("Node {id} has a full disk. A range takes no more data once a majority of its voters is short of room.")),

@@ -14,7 +14,7 @@ use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{ReplicaName, SalvageOrder, SurveyedReplica};
 use flotilla_proto::storage::{ClusterRecord, Membership};
 use flotilla_proto::{Descriptor, Member, NodeId, RangeId, ReplicaId, Role, Table};
-use flotilla_raftstore::{Input, Salvage};
+use flotilla_raftstore::{Input, Refusal, Salvage};
 use futures::future::try_join_all;
 use tonic::Status;
 
@@ -72,8 +72,12 @@ async fn settled_plan(node: &Node, nodes: &[NodeId]) -> Result<(Vec<Survivor>, R
             let mut peer = node.peers.client(id, Lane::Control)?;
             node.peers.while_up(id, peer.survey(node.peers.caller(id))).await?.into_inner().replicas
         };
+        let is_suspect = node.cluster.ailments_of(id, |ailments| !ailments.damage.is_empty());
         Ok::<_, Status>(
-            replicas.iter().map(|one| Survivor::from_wire(id, one)).collect::<Result<Vec<_>, _>>()?,
+            replicas
+                .iter()
+                .map(|one| Survivor::from_wire(id, is_suspect, one))
+                .collect::<Result<Vec<_>, _>>()?,
         )
     };
     let (deadline, fixed_bounds) = (Instant::now() + PATIENCE, joining::fixed_bounds());
@@ -119,7 +123,7 @@ async fn carry_out(
     let (version, replica) =
         (past(|range| range.bounds_version), ReplicaId(past(|range| range.next_replica.0)));
     let count = recovery.losses.len() as u64;
-    let is_system_lost = recovery.losses.first().is_some_and(|loss| loss.span == Table::System.whole());
+    let is_system_lost = recovery.losses.first().is_some_and(is_system);
     let (record, first_id) = if is_system_lost {
         (record_without(node, lost), past(|range| range.id.0))
     } else {
@@ -132,27 +136,22 @@ async fn carry_out(
     let last_writes =
         if is_system_lost { system::founding_data(&record, RangeId(first_id + count)) } else { Vec::new() };
     let blank = SalvageOrder { cluster: Some(record), last_writes, ..SalvageOrder::default() };
-    let mut orders: BTreeMap<_, _> = nodes.iter().map(|id| (*id, blank.clone())).collect();
-    for (holder, range, replica) in &recovery.ending {
-        orders.entry(*holder).or_default().ending.push(ReplicaName { range: range.0, replica: replica.0 });
-    }
-    for ((loss, id), spare) in recovery.losses.iter().zip(first_id..).zip(nodes.iter().cycle()) {
-        let id = if loss.span == Table::System.whole() { RangeId::SYSTEM } else { RangeId(id) };
-        let founder = loss.source.map_or(*spare, |(holder, _)| holder);
-        let range = Descriptor {
-            bounds_version: version,
-            members: vec![Member { replica, node: founder, role: Role::Voter }],
-            next_replica: ReplicaId(replica.0 + 1),
-            start_pinned: loss.start_pinned,
-            ..Descriptor::founding(id, loss.span.clone(), founder)
-        };
-        orders.entry(founder).or_default().founded.push(range.to_wire());
-    }
-    // The copies that are not used go last, so that they are still there if a founder fails.
-    let (founders, others): (Vec<_>, Vec<_>) =
-        orders.into_iter().partition(|(_, order)| !order.founded.is_empty());
-    for orders in [founders, others] {
-        try_join_all(orders.into_iter().map(|(id, order)| send_order(node, id, order))).await?;
+    let descriptor = |loss: &Loss, id: u64, founder| Descriptor {
+        bounds_version: version,
+        members: vec![Member { replica, node: founder, role: Role::Voter }],
+        next_replica: ReplicaId(replica.0 + 1),
+        start_pinned: loss.start_pinned,
+        ..Descriptor::founding(
+            if is_system(loss) { RangeId::SYSTEM } else { RangeId(id) },
+            loss.span.clone(),
+            founder,
+        )
+    };
+    let placed = recovery.losses.iter().zip(first_id..).zip(nodes.iter().cycle());
+    let founded = placed
+        .map(|((loss, id), spare)| descriptor(loss, id, loss.source.map_or(*spare, |(holder, _)| holder)));
+    for wave in waves_of_orders(recovery, founded, nodes, &blank) {
+        try_join_all(wave.into_iter().map(|(id, order)| send_order(node, id, order))).await?;
     }
     let is_served = || {
         let directory = node.cluster.directory();
@@ -161,6 +160,42 @@ async fn carry_out(
     };
     let unserved = || Status::failed_precondition("some keys are still unavailable; repeat the command");
     node.cluster.wait_for(PATIENCE, is_served).await.ok_or_else(unserved)
+}
+
+fn is_system(loss: &Loss) -> bool {
+    loss.span == Table::System.whole()
+}
+
+/// First every node shuts the lost ones out. The copies that are not used go last, so that they are still
+/// there if a founder fails.
+fn waves_of_orders(
+    recovery: &Recovery,
+    founded: impl Iterator<Item = Descriptor>,
+    nodes: &[NodeId],
+    blank: &SalvageOrder,
+) -> Vec<BTreeMap<NodeId, SalvageOrder>> {
+    let mut unused: BTreeMap<_, _> =
+        recovery.ending.iter().map(|(holder, range, replica)| ((*holder, *range), *replica)).collect();
+    let name = |range: RangeId, replica: ReplicaId| ReplicaName { range: range.0, replica: replica.0 };
+    let mut waves = BTreeMap::<usize, BTreeMap<_, _>>::new();
+    for (loss, range) in recovery.losses.iter().zip(founded) {
+        let (founder, old) = (range.members[0].node, loss.source.map_or(range.id, |(_, old)| old));
+        let order = waves.entry(loss.wave).or_default().entry(founder).or_insert_with(|| blank.clone());
+        order.ending.extend(unused.remove(&(founder, old)).map(|replica| name(old, replica)));
+        order.founded.push(range.to_wire());
+    }
+    for ((holder, range), replica) in unused {
+        waves
+            .entry(usize::MAX)
+            .or_default()
+            .entry(holder)
+            .or_insert_with(|| blank.clone())
+            .ending
+            .push(name(range, replica));
+    }
+    std::iter::once(nodes.iter().map(|id| (*id, blank.clone())).collect())
+        .chain(waves.into_values())
+        .collect()
 }
 
 /// The system range cannot be asked, so the newest record that has been passed around takes the place of its own.
@@ -197,7 +232,22 @@ impl Node {
         wire.cluster.into_iter().for_each(|record| self.cluster.adopt(record));
         tokio::task::block_in_place(|| self.engine.remember_cluster(&self.cluster.record()))
             .map_err(Failure::from)?;
-        let done = self.store.ask(|reply| Input::Salvage { order, reply }).await;
-        Ok(done.ok_or(Failure::Stopping)?.map_err(Failure::from)?)
+        if wire.ending.is_empty() && wire.founded.is_empty() {
+            return Ok(());
+        }
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match self
+                .store
+                .ask(|reply| Input::Salvage { order: order.clone(), reply })
+                .await
+                .ok_or(Failure::Stopping)?
+            {
+                Err(Refusal::NotYet(_)) if Instant::now() < deadline => {
+                    tokio::time::sleep(PATIENCE / 100).await
+                }
+                outcome => return Ok(outcome.map_err(Failure::from)?),
+            }
+        }
     }
 }

@@ -1,10 +1,12 @@
 //! The check that runs in the background. In each `check.interval` a node reads its files through, and
 //! compares the replicas of the ranges that it leads.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use flotilla_engine::DataFile;
+use flotilla_placement::RangeEntry;
 use flotilla_proto::admin::finding::Kind;
 use flotilla_proto::{NodeId, RangeId};
 use tokio::time::Instant;
@@ -25,13 +27,17 @@ enum Stop {
 
 pub(crate) async fn keep_checking(node: Arc<Node>) {
     loop {
+        // At the start, this gives the replicas time to report.
+        rest(&node, 1000).await;
         let engine = node.engine.clone();
         let files = node.guards.on_disk_thread(move || engine.data.files(None)).await;
         let files = files.ok().and_then(Result::ok).into_iter().flatten().map(Stop::File);
+        let is_held = |range: &&RangeEntry| range.descriptor.member_on(node.id).is_some();
+        let mut ranges: BTreeSet<_> =
+            node.cluster.directory().iter().filter(is_held).map(|range| range.descriptor.id).collect();
         let disputed = node.cluster.ailments_of(node.id, |ailments| ailments.disputed.clone());
-        let led = node.cluster.local.led_ranges().into_iter().map(|range| range.id);
-        let mut stops: Vec<_> =
-            files.chain(led.chain(disputed.into_iter().map(RangeId)).map(Stop::Range)).collect();
+        ranges.extend(disputed.iter().copied().map(RangeId));
+        let mut stops: Vec<_> = files.chain(ranges.into_iter().map(Stop::Range)).collect();
         // So that a node that restarts more often than it gets round still visits everything in time.
         fastrand::shuffle(&mut stops);
         let parts = stops.len() as u32 + 1;
@@ -43,7 +49,12 @@ pub(crate) async fn keep_checking(node: Arc<Node>) {
                     let _ = node.verify_file(file).await;
                     tokio::time::sleep(pause).await;
                 }
-                Stop::Range(range) => check_range(&node, range).await,
+                Stop::Range(range)
+                    if disputed.contains(&range.0) || node.standing(range).is_ok_and(|own| own.leading) =>
+                {
+                    check_range(&node, range).await
+                }
+                Stop::Range(_) => {}
             }
         }
         rest(&node, parts).await;

@@ -57,7 +57,8 @@ impl Node {
 
     fn look_at_disk(&self, before: &mut Room) -> flotilla_engine::Result<()> {
         let (room, damage) = (self.engine.look_after_space()?, self.engine.data.damage());
-        if std::mem::replace(before, room) != room {
+        let was = std::mem::replace(before, room);
+        if was != room {
             let needed = rounded_size(self.engine.folder.reserve.bytes_to_recover());
             match room {
                 Room::Ample => tracing::info!("the disk has room again"),
@@ -68,10 +69,19 @@ impl Node {
                     tracing::error!("the reserve is spent, so the node's replicas fall behind; free {needed}")
                 }
             }
-            self.store.submit(Input::OutOfSpace(room == Room::Exhausted));
+        }
+        if was.min(room) == Room::Exhausted {
+            let can_stand_in = |other: &_| {
+                room == Room::Exhausted
+                    && self.cluster.is_up(*other)
+                    && !self.cluster.ailments_of(*other, |its| its.is_exhausted)
+            };
+            self.store.submit(Input::LeaveEntriesTo(
+                self.cluster.others().into_iter().filter(can_stand_in).collect(),
+            ));
         }
         let is_news = self.cluster.change_ailments(|ailments| {
-            ailments.is_full = room < Room::Ample;
+            (ailments.is_full, ailments.is_exhausted) = (room < Room::Ample, room == Room::Exhausted);
             if let Some(damage) = damage.filter(|_| ailments.damage.is_empty()) {
                 tracing::error!("{damage}. To mend the node, stop it, {}", super::HOW_TO_REBUILD);
                 ailments.damage = damage.to_owned();

@@ -1,15 +1,32 @@
 use bytes::Bytes;
 use flotilla_client::WriteError;
-use flotilla_tests::{Cluster, History, Volume, Writer, wait_for};
+use flotilla_tests::{Cluster, History, Node, Volume, Writer, require, wait_for};
 
 use super::{keys, wait_for_remark};
 
 const IS_FULL: &str = "flotilla_disk_full";
 
 async fn cluster_on(volume: &Volume, nodes: u16) -> Cluster {
+    cluster_on_each(std::slice::from_ref(volume), nodes).await
+}
+
+async fn cluster_on_each(volumes: &[Volume], nodes: u16) -> Cluster {
     let mut cluster = Cluster::planned(nodes);
-    cluster.node_mut(1).dir = volume.path("node");
+    for (volume, number) in volumes.iter().zip(1..) {
+        let node = cluster.node_mut(number);
+        (node.dir, node.reserve) = (volume.path("node"), "16MiB");
+    }
     Cluster::form(cluster, nodes.into()).await
+}
+
+async fn spend_reserve(volume: &Volume, node: &Node) {
+    volume.fill_but_for(4);
+    node.wait_for_metric(IS_FULL, |full| full == 1).await;
+    volume.fill_but_for(6);
+    wait_for("the node has noticed", async || {
+        require(node.log(), |log| log.contains("the reserve is spent"))
+    })
+    .await;
 }
 
 fn noise(bytes: usize) -> Bytes {
@@ -49,7 +66,6 @@ async fn deleting_data_makes_room_on_a_full_disk() {
     for key in keys("bulk", 48) {
         client.put(key, value.clone()).await.unwrap();
     }
-    cluster.cli(&format!("range compact {}", cluster.range_of("bulk").await.id)).await.succeeded();
     volume.fill_but_for(8);
     cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
     client.delete_range("bulk", "bulk~").await.unwrap();
@@ -89,14 +105,8 @@ async fn a_follower_that_has_spent_its_reserve_falls_behind_and_stays_up() {
     let volume = Volume::of_mib(96);
     let cluster = cluster_on(&volume, 3).await;
     let (client, range) = (cluster.client().await, cluster.range_of("key").await.id);
-    volume.fill_but_for(4);
+    spend_reserve(&volume, cluster.node(1)).await;
     cluster.wait_for_range(range, |range| range.leader > 1).await;
-    cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
-    volume.fill_but_for(6);
-    wait_for("the node has noticed", async || {
-        flotilla_tests::require(cluster.node(1).log(), |log| log.contains("the reserve is spent"))
-    })
-    .await;
     let value = noise(1 << 20);
     for key in keys("key", 16) {
         client.put(key, value.clone()).await.unwrap();
@@ -124,4 +134,22 @@ async fn a_write_whose_sync_fails_is_never_acknowledged() {
     std::fs::remove_file(&switch).unwrap();
     cluster.node_mut(1).start().await;
     before.verify(&client).await;
+}
+
+#[tokio::test]
+async fn reads_and_deletes_go_on_when_every_node_has_spent_its_reserve() {
+    let volumes = [(); 3].map(|()| Volume::of_mib(96));
+    let mut cluster = cluster_on_each(&volumes, 3).await;
+    let client = cluster.client().await;
+    let kept = History::load(&client, keys("kept", 100)).await;
+    for (volume, node) in volumes.iter().zip(cluster.nodes()) {
+        spend_reserve(volume, node).await;
+    }
+    cluster.kill_all().await;
+    for number in 1..=3 {
+        cluster.node_mut(number).start().await;
+    }
+    kept.verify(&client).await;
+    cluster.cli("put more value").await.failed_with("is full");
+    client.delete("kept00000").await.unwrap();
 }

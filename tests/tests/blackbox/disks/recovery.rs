@@ -98,4 +98,30 @@ async fn a_recovery_survives_a_crash_of_the_node_that_founds_the_ranges() {
     cluster.node_mut(2).start().await;
     history.verify(&cluster.client().await).await;
     cluster.set("replicas", "1").await;
+    // None of the old replicas lingers, waiting for a leader. Only the system range never sleeps.
+    cluster.node(2).wait_for_metric("flotilla_replicas_awake", |awake| awake <= 1).await;
+}
+
+#[tokio::test]
+async fn of_two_survivors_one_saves_what_the_other_missed() {
+    let mut cluster = Cluster::form(Cluster::planned(4), 4).await;
+    let client = cluster.client().await;
+    let mut history = History::load(&client, [keys("a", 100), keys("z", 100)].concat()).await;
+    cluster.node_mut(4).stop().await;
+    cluster.split(&["m"]).await;
+    history.extend(History::load(&client, [keys("b", 100), keys("y", 100)].concat()).await);
+    lose(&mut cluster, &[1, 2], 3).await;
+    cluster.node_mut(4).start().await;
+
+    let admin = cluster.node(3).admin();
+    let lost = [NodeId(1), NodeId(2)];
+    wait_for("the cluster is recovered", async || {
+        Ok(admin.recover(&lost, &admin.plan_recovery(&lost).await?).await?)
+    })
+    .await;
+    history.verify(&client).await;
+    for range in admin.ranges().await.unwrap() {
+        cluster.wait_for_voters(range.id, &[3, 4]).await;
+    }
+    cluster.cli("check").await.succeeded();
 }
