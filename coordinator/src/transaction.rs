@@ -30,13 +30,11 @@ pub struct Options {
     pub lock_ttl_ms: u64,
     /// Whether a reader may pass a lock by pushing the commit beyond its version, as the Go client allows.
     pub is_pushable: bool,
-    /// How far above the start a timestamp that a range picks may be.
-    pub commit_within: Option<u64>,
 }
 
 impl Options {
     pub fn new(commit: Commit) -> Self {
-        Self { commit, lock_ttl_ms: 3000, is_pushable: true, commit_within: None }
+        Self { commit, lock_ttl_ms: 3000, is_pushable: true }
     }
 }
 
@@ -50,6 +48,8 @@ pub enum Locking {
 pub struct Transaction<'a, C> {
     cluster: &'a C,
     options: Options,
+    /// Set when a range declines. Later ranges are still asked, as if all had been asked at once.
+    has_fallen_back: bool,
     start_ts: u64,
     /// Zero unless it is pessimistic.
     for_update_ts: u64,
@@ -61,7 +61,15 @@ pub struct Transaction<'a, C> {
 impl<'a, C: Cluster> Transaction<'a, C> {
     pub async fn begin(cluster: &'a C, options: Options) -> Result<Self, Error> {
         let start_ts = cluster.timestamp().await?;
-        Ok(Self { cluster, options, start_ts, for_update_ts: 0, primary: None, keys: Vec::new() })
+        Ok(Self {
+            cluster,
+            options,
+            has_fallen_back: false,
+            start_ts,
+            for_update_ts: 0,
+            primary: None,
+            keys: Vec::new(),
+        })
     }
 
     pub fn start_ts(&self) -> u64 {
@@ -79,7 +87,7 @@ impl<'a, C: Cluster> Transaction<'a, C> {
 
     /// The way of committing that was asked for, until the transaction falls back.
     pub fn way(&self) -> Commit {
-        self.options.commit
+        if self.has_fallen_back { Commit::TwoPhase } else { self.options.commit }
     }
 
     /// Makes the transaction pessimistic. It must then lock every key that it commits, and commit each.
@@ -136,9 +144,7 @@ impl<'a, C: Cluster> Transaction<'a, C> {
                     return Ok(Fate::Committed(reply.one_pc_commit_ts));
                 }
                 Ok(reply) => {
-                    if reply.min_commit_ts == 0 {
-                        self.options.commit = Commit::TwoPhase;
-                    }
+                    self.has_fallen_back |= reply.min_commit_ts == 0;
                     (keys, promised_ts) = (served.rest, promised_ts.max(reply.min_commit_ts));
                 }
                 Err(refusal) if is_hopeless(&refusal) => return self.give_up().await,
@@ -152,7 +158,7 @@ impl<'a, C: Cluster> Transaction<'a, C> {
                 }
             }
         }
-        match self.options.commit {
+        match self.way() {
             Commit::Async => Ok(Fate::Committed(promised_ts)),
             _ => self.commit_primary(&primary).await,
         }
@@ -204,7 +210,6 @@ impl<'a, C: Cluster> Transaction<'a, C> {
             pessimistic_actions: vec![PessimisticAction::DoPessimisticCheck.into(); checks],
             lock_ttl: self.options.lock_ttl_ms,
             min_commit_ts: self.least_commit_ts(),
-            max_commit_ts: self.options.commit_within.map_or(0, |within| self.start_ts + within),
             use_async_commit,
             secondaries: secondaries.cloned().collect(),
             try_one_pc: self.options.commit == Commit::OnePhase && mutations.len() == self.keys.len(),

@@ -1,6 +1,7 @@
 //! What must hold in every run. The [`Observer`] sees each message and each write as it happens.
 
 mod history;
+mod isolation;
 mod logs;
 mod promises;
 mod ranges;
@@ -17,6 +18,7 @@ use flotilla_raftstore::Time;
 use rustc_hash::FxHasher;
 
 pub(crate) use self::history::{History, Operation};
+pub(crate) use self::isolation::{Isolation, Write};
 use self::logs::Logs;
 use self::promises::Promises;
 use self::ranges::Ranges;

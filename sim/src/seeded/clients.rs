@@ -1,8 +1,9 @@
 //! Clients, which keep their routes until they are refused, and can reach every node.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use flotilla_proto::NodeId;
+use flotilla_proto::{Descriptor, NodeId};
 
 use super::kv::{KEYS, Request, Route, stored_key};
 use super::{Context, Load};
@@ -89,12 +90,16 @@ fn send(
     answer
 }
 
-/// Asks the directory of any node.
 fn look_up(cx: &Context, key: usize) -> Option<(NodeId, Route)> {
+    look_up_range(cx, &stored_key(key)).map(|(node, range)| (node, Route::to(&range)))
+}
+
+/// Asks the directory of any node.
+pub(super) fn look_up_range(cx: &Context, stored_key: &[u8]) -> Option<(NodeId, Arc<Descriptor>)> {
     let sim = cx.sim();
-    let entry = sim.node(cx.any_node()).process.as_ref()?.view.directory.locate(&stored_key(key))?;
+    let entry = sim.node(cx.any_node()).process.as_ref()?.view.directory.locate(stored_key)?;
     let member = entry.leader().or_else(|| cx.pick(entry.descriptor.voters()))?;
-    Some((member.node, Route::to(&entry.descriptor)))
+    Some((member.node, entry.descriptor.clone()))
 }
 
 fn claimants(cx: &Context, key: usize) -> Vec<(NodeId, Route)> {

@@ -68,6 +68,7 @@ pub(super) const AMBUSHED: &[Event] = &[
     Event::Removal,
     Event::Install,
     Event::Install,
+    Event::Promise,
 ];
 
 pub(super) async fn keep_breaking(cx: Context) {
@@ -121,17 +122,28 @@ fn damage_staged_files(cx: &Context, node: NodeId) {
     }
 }
 
-async fn ambush(cx: &Context) {
-    let Some(event) = cx.pick(cx.mix.ambushed.iter().copied()) else { return };
+/// Returns the node on which the event next happens.
+async fn lie_in_wait(cx: &Context, event: Event) -> Option<NodeId> {
     let seen = || {
         let sim = cx.sim();
         let counts = &sim.observer.borrow().counts;
         (counts[event], counts.last_node(event))
     };
     let before = seen();
-    let Some(node) = cx.watch(Duration::MAX, || Some(seen()).filter(|seen| *seen != before)?.1).await else {
-        return;
-    };
+    cx.watch(Duration::MAX, || Some(seen()).filter(|seen| *seen != before)?.1).await
+}
+
+/// Isolates one leader as it picks a commit timestamp, which leaves the outcome of that write unknown.
+pub(super) async fn cut_off_a_promise(cx: Context) {
+    cx.sleep_ms(0..=20_000).await;
+    if let Some(leader) = lie_in_wait(&cx, Event::Promise).await {
+        strike(&cx, Fault::Isolate, leader).await;
+    }
+}
+
+async fn ambush(cx: &Context) {
+    let Some(event) = cx.pick(cx.mix.ambushed.iter().copied()) else { return };
+    let Some(node) = lie_in_wait(cx, event).await else { return };
     if event == Event::Install && cx.chance(0.3) {
         damage_staged_files(cx, node);
     }

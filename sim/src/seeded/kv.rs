@@ -147,7 +147,7 @@ impl Context {
     }
 
     /// A request's thread can stall between any two of its steps.
-    async fn lose_the_processor(&self) {
+    pub async fn lose_the_processor(&self) {
         if self.chance(0.02) {
             self.sleep_ms(1..=2000).await;
         }

@@ -32,6 +32,9 @@ pub(super) struct Mix {
     pub chores: Vec<Chore>,
     pub ambushed: Vec<Event>,
     pub ends_in_blackout: bool,
+    /// Half of the runs have none, and leave the `txn` table alone.
+    pub transacting_clients: usize,
+    pub mishap_chance: f64,
 }
 
 impl Mix {
@@ -61,6 +64,8 @@ impl Mix {
             chores: [Chore::BOUNDS.repeat(one_of(rng, [0, 2, 10, 40])), some_of(rng, Chore::OTHERS)].concat(),
             ambushed: some_of(rng, AMBUSHED),
             ends_in_blackout: rng.u32(..4) == 0,
+            transacting_clients: one_of(rng, [0, 0, 0, 2, 4, 8]),
+            mishap_chance: one_of(rng, [0.0, 0.01, 0.05]),
         }
     }
 }

@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | Storm | A fixed time | Clients, an operator, placement and faults all act at once |
 //! | Recovery | Until it is complete | Only placement acts. No client wakes a range that is stuck |
-//! | Audit | Until it is complete | Every key is read and written, and the history is checked |
+//! | Audit | Until it is complete | Every key is read and written, and the histories are checked |
 
 mod calls;
 mod clients;
@@ -16,6 +16,7 @@ mod moves;
 mod operator;
 mod placing;
 mod tasks;
+mod txn;
 
 use std::cell::{Cell, RefCell};
 use std::panic::catch_unwind;
@@ -27,6 +28,7 @@ use flotilla_proto::{NodeId, RangeId, Table};
 use self::kv::{Guards, KEYS};
 use self::mix::Mix;
 use self::tasks::{Context, Executor, Spawner};
+use self::txn::Transactions;
 use crate::checks::History;
 use crate::cluster::{Conditions, Holds};
 use crate::scenario::founding_range;
@@ -65,6 +67,7 @@ struct World {
     rng: RefCell<fastrand::Rng>,
     history: RefCell<History>,
     guards: [[Guards; KEYS]; NODES.len()],
+    transactions: Transactions,
     load: Cell<Load>,
     last_value: Cell<u64>,
     has_damaged_files: Cell<bool>,
@@ -94,6 +97,7 @@ impl World {
             rng: rng.into(),
             history: RefCell::default(),
             guards: Default::default(),
+            transactions: Transactions::default(),
             load: Cell::new(Load::Everything),
             last_value: Cell::new(0),
             has_damaged_files: Cell::new(false),
@@ -133,9 +137,11 @@ fn storm(executor: &mut Executor) {
         cx.spawn(|cx| faults::keep_restarting(cx, node));
     }
     (0..cx.mix.clients).for_each(|_| cx.spawn(clients::keep_requesting));
+    (0..cx.mix.transacting_clients).for_each(|_| cx.spawn(txn::keep_transacting));
     cx.spawn(clients::keep_varying_the_load);
     cx.spawn(operator::keep_operating);
     cx.spawn(faults::keep_breaking);
+    cx.spawn(faults::cut_off_a_promise);
     executor.run_for(STORM);
     executor.drop_outside_tasks();
 }
@@ -185,6 +191,9 @@ fn audit(executor: &mut Executor) {
     let (reply, done) = Answer::expect();
     cx.spawn(|cx| async move {
         clients::use_every_key(&cx).await;
+        if cx.mix.transacting_clients > 0 {
+            txn::audit(&cx).await;
+        }
         reply(());
     });
     let deadline = cx.now() + AUDIT_PATIENCE;

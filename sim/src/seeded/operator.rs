@@ -6,14 +6,14 @@ use flotilla_placement::{Action, Move, Why};
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
 use flotilla_proto::storage::{Split, SplitPiece, Swap};
-use flotilla_proto::{Descriptor, Table};
+use flotilla_proto::{Descriptor, Table, txn_keys};
 use flotilla_raftstore::Input;
 
 use super::Context;
 use super::moves::member_change;
 
 /// Every range costs time, whether anything happens to it or not.
-const MAX_RANGES: usize = 7;
+const MAX_RANGES_IN_A_TABLE: usize = 5;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Chore {
@@ -73,7 +73,9 @@ pub(super) async fn keep_operating(cx: Context) {
 async fn make(cx: &Context, change: Change) -> Option<()> {
     let known: Vec<_> = cx.view().directory.iter().map(|entry| entry.descriptor.clone()).collect();
     let any_table = !matches!(change, Change::Split | Change::Merge) && cx.chance(0.2);
-    let range = cx.pick(known.iter().filter(|range| any_table || range.table() == Table::Raw))?;
+    let table = if cx.mix.transacting_clients > 0 && cx.chance(0.7) { Table::Txn } else { Table::Raw };
+    let range = cx.pick(known.iter().filter(|range| any_table || range.table() == table))?;
+    let is_full = known.iter().filter(|range| range.table() == table).count() >= MAX_RANGES_IN_A_TABLE;
     let from = cx.pick(&range.members)?.node;
     let stranger = || cx.pick(cx.mix.nodes.iter().copied().filter(|node| range.member_on(*node).is_none()));
     tracing::trace!(node = %cx.node(), range = %range.id, ?change);
@@ -83,8 +85,8 @@ async fn make(cx: &Context, change: Change) -> Option<()> {
         Change::Add => Action::Add(stranger()?),
         Change::Remove => Action::Remove(from),
         Change::Lead => Action::Lead { from, to: cx.pick(range.voters())?.node },
-        Change::Split if known.len() < MAX_RANGES => return split(cx, range).await,
-        Change::Split => return None,
+        Change::Split if is_full => return None,
+        Change::Split => return split(cx, range).await,
         Change::LoneStep => return take_lone_step(cx, range).await,
     };
     let _listed = cx.view().list(Move { range: range.id, action, why: Why::Asked });
@@ -92,7 +94,10 @@ async fn make(cx: &Context, change: Change) -> Option<()> {
 }
 
 async fn split(cx: &Context, range: &Descriptor) -> Option<()> {
-    let letters = (b'a'..=b'z').map(|letter| Table::Raw.stored_key(&[letter]));
+    let letters = (b'a'..=b'z').map(|letter| match range.table() {
+        Table::Txn => txn_keys::bound(&[letter]),
+        table => table.stored_key(&[letter]),
+    });
     let inside: Vec<_> = letters.filter(|key| range.span.contains(key) && *key != range.span.start).collect();
     let starts: BTreeSet<_> =
         (0..cx.draw(1..=2)).map(|_| cx.pick(&inside).cloned()).collect::<Option<_>>()?;
