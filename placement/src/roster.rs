@@ -2,7 +2,7 @@
 
 use flotilla_proto::storage::{ClusterRecord, Membership, NodeRecord};
 
-const MAX_NODES: usize = 10_000;
+pub const MAX_NODES: usize = 10_000;
 const MAX_TEXT_BYTES: usize = 255;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

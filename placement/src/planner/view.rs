@@ -3,7 +3,7 @@
 use flotilla_proto::{NodeId, RangeId};
 use smallvec::SmallVec;
 
-use crate::Settings;
+use crate::{Directory, RangeEntry, Settings};
 
 #[derive(Clone, Debug, Default)]
 pub struct View {
@@ -66,4 +66,33 @@ pub struct RangeView {
     pub is_quiet: bool,
     /// It starts where the range before it in the view ends, at a bound that is not pinned.
     pub may_join_previous: bool,
+}
+
+impl RangeView {
+    /// A range is settled, or quiet, if its last change is within that count of the directory's changes.
+    pub fn of_all(
+        directory: &Directory,
+        settled_by: u64,
+        quiet_by: u64,
+        is_up: impl Fn(NodeId) -> bool,
+    ) -> Vec<Self> {
+        let mut previous: Option<&RangeEntry> = None;
+        let view = |entry| {
+            let (RangeEntry { descriptor, bytes, is_busy, changed_at, .. }, before) =
+                (entry, previous.replace(entry));
+            let is_changing = descriptor.is_swapping() || descriptor.merge.is_some();
+            Self {
+                id: descriptor.id,
+                bytes: *bytes,
+                voters: descriptor.voters().map(|voter| voter.node).collect(),
+                learner: descriptor.learners().next().map(|learner| learner.node),
+                leader: entry.leader().map(|leader| leader.node).filter(|node| !is_changing && is_up(*node)),
+                is_settled: *changed_at <= settled_by,
+                is_quiet: *changed_at <= quiet_by && !is_busy,
+                may_join_previous: !descriptor.start_pinned
+                    && before.is_some_and(|before| before.descriptor.is_followed_by(descriptor)),
+            }
+        };
+        directory.iter().map(view).collect()
+    }
 }

@@ -12,6 +12,7 @@ mod views;
 
 use std::sync::Arc;
 
+pub(crate) use flotilla_placement::Goal;
 use flotilla_placement::{SETTINGS, Setting, Why, keyspace_id, keyspaces};
 use flotilla_proto::admin::admin_server::Admin;
 use flotilla_proto::admin::{self, *};
@@ -23,7 +24,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::nodes::set_draining_here;
-pub(crate) use self::replicas::{Goal, pursue};
+pub(crate) use self::replicas::pursue;
 pub(crate) use self::split::split_once;
 use crate::host::Host;
 use crate::kv::Failure;
@@ -75,7 +76,8 @@ pub(crate) async fn pursue_listed(
     goal: Goal,
     reporter: &Reporter,
 ) -> Result<(), Status> {
-    let action = goal.as_action(&node.cluster, range);
+    let leader = node.cluster.directory().get(range).and_then(|range| range.leader());
+    let action = goal.as_action(leader.map(|leader| leader.node));
     let _listed = node.moves.list(flotilla_placement::Move { range, action, why: Why::Asked });
     pursue(node, range, goal, None, reporter).await
 }

@@ -5,11 +5,11 @@
 
 use std::time::{Duration, Instant};
 
-use flotilla_placement::NodeState;
+use flotilla_placement::{Candidates, Goal, Next, NodeState};
 use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
-use flotilla_proto::storage::{Command, MemberChange, Membership, Swap};
+use flotilla_proto::storage::{Command, MemberChange, Membership};
 use flotilla_proto::{Descriptor, NodeId, RangeId};
 use tonic::{Code, Status};
 
@@ -22,107 +22,18 @@ use crate::peers::{PATIENCE, ask_leader, at_leader, is_passing};
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
-#[derive(Clone, Copy)]
-pub(crate) enum Goal {
-    Add(NodeId),
-    Remove(NodeId),
-    Move { from: NodeId, to: NodeId },
-    Lead(NodeId),
-}
-
-enum Next {
-    Done,
-    Change(Step),
-    HandOver(NodeId),
-    /// The leader finishes a swap by itself.
-    AwaitSwap,
-}
-
-impl Goal {
-    pub(super) fn as_action(self, cluster: &Cluster, range: RangeId) -> flotilla_placement::Action {
-        use flotilla_placement::Action;
-        match self {
-            Self::Add(node) => Action::Add(node),
-            Self::Remove(node) => Action::Remove(node),
-            Self::Move { from, to } => Action::Replace { from, to },
-            Self::Lead(to) => {
-                let leader = cluster.directory().get(range).and_then(|range| range.leader());
-                Action::Lead { from: leader.map_or(to, |leader| leader.node), to }
-            }
-        }
+impl Candidates for Cluster {
+    fn is_up(&self, node: NodeId) -> bool {
+        Cluster::is_up(self, node)
     }
 
-    /// The node that is to gain something, and so must be up.
-    fn gainer(self) -> Option<NodeId> {
-        match self {
-            Self::Add(node) | Self::Move { to: node, .. } | Self::Lead(node) => Some(node),
-            Self::Remove(_) => None,
-        }
+    fn is_staying(&self, node: NodeId) -> bool {
+        self.node(node).is_some_and(|record| self.node_state(&record) == NodeState::Up)
     }
 
-    fn next(self, range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<Next, Status> {
-        if range.is_swapping() {
-            return Ok(Next::AwaitSwap);
-        }
-        let refuse = |cause: String| Err(Status::failed_precondition(cause));
-        Ok(match self {
-            Self::Lead(node) if node == leader => Next::Done,
-            Self::Lead(node) => Next::HandOver(node),
-            Self::Add(node) => match range.member_on(node) {
-                None => Next::Change(Step::AddLearnerOnNode(node.0)),
-                Some(member) if member.votes() => Next::Done,
-                Some(learner) => Next::Change(Step::Promote(learner.replica.0)),
-            },
-            Self::Remove(node) => match range.member_on(node) {
-                None => Next::Done,
-                Some(_) if node == leader => Next::HandOver(successor(range, leader, cluster)?),
-                Some(member) if member.votes() => Next::Change(Step::Demote(member.replica.0)),
-                Some(learner) => Next::Change(Step::RemoveLearner(learner.replica.0)),
-            },
-            Self::Move { from, to } if from == to => {
-                return refuse("a replica cannot move to the node that it is on".into());
-            }
-            Self::Move { from, to } => {
-                match (range.member_on(from).filter(|member| member.votes()), range.member_on(to)) {
-                    (None, Some(arrived)) if arrived.votes() => {
-                        return Self::Remove(from).next(range, leader, cluster);
-                    }
-                    (None, _) => return refuse(format!("node {from} is not a voter of range {}", range.id)),
-                    (Some(_), None) => Next::Change(Step::AddLearnerOnNode(to.0)),
-                    (Some(_), Some(there)) if there.votes() => {
-                        return refuse(format!("node {to} is already a voter of range {}", range.id));
-                    }
-                    // A sole voter has nobody to hand over to, and does so when the swap ends.
-                    (Some(_), Some(_)) if from == leader && range.voters().count() > 1 => {
-                        Next::HandOver(successor(range, leader, cluster)?)
-                    }
-                    (Some(leaving), Some(learner)) => Next::Change(Step::BeginSwap(Swap {
-                        promote: learner.replica.0,
-                        demote: leaving.replica.0,
-                    })),
-                }
-            }
-        })
+    fn draw(&self, among: Vec<NodeId>) -> Option<NodeId> {
+        fastrand::choice(among)
     }
-}
-
-/// A random one, so that a voter that is behind does not block every attempt.
-fn successor(range: &Descriptor, leader: NodeId, cluster: &Cluster) -> Result<NodeId, Status> {
-    let others: Vec<_> = range
-        .voters()
-        .map(|voter| voter.node)
-        .filter(|node| *node != leader && cluster.is_up(*node))
-        .collect();
-    let is_staying = |node: &NodeId| {
-        cluster.node(*node).is_some_and(|record| cluster.node_state(&record) == NodeState::Up)
-    };
-    let staying: Vec<_> = others.iter().copied().filter(is_staying).collect();
-    fastrand::choice(staying).or(fastrand::choice(others)).ok_or_else(|| {
-        Status::failed_precondition(format!(
-            "node {leader} is the last voter of range {} that is up; add another first",
-            range.id
-        ))
-    })
 }
 
 /// With `planned_at`, nothing is done unless the range is still at that epoch when the first change is made.
@@ -142,7 +53,9 @@ pub(crate) async fn pursue(
         if planned_at.is_some_and(|epoch| epoch != descriptor.epoch()) {
             return Err(Status::aborted(format!("range {range} has changed")));
         }
-        let next = goal.next(&descriptor, leader, &node.cluster)?;
+        let next = goal
+            .next(&descriptor, leader, &*node.cluster)
+            .map_err(|cause| Status::failed_precondition(cause.to_string()))?;
         if gainer_replica.is_some_and(|replica| descriptor.has_removed(replica)) {
             return Err(Status::failed_precondition(format!(
                 "the new replica of range {range} was removed meanwhile"

@@ -6,7 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use flotilla_placement::{Action, Move, NodeState, NodeView, RangeEntry, RangeView, Settings, View, plan};
+use flotilla_placement::{Action, Move, NodeState, NodeView, RangeView, Settings, View, plan};
 use flotilla_proto::peer::MembershipChange;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::storage::Membership;
@@ -138,27 +138,8 @@ impl Placer {
         let directory = cluster.directory();
         let is_reachable: HashMap<_, _> =
             premises.nodes.iter().map(|node| (node.id, cluster.is_up(node.id))).collect();
-        let mut previous: Option<&RangeEntry> = None;
-        let range_view = |entry| {
-            let (RangeEntry { descriptor, bytes, is_busy, changed_at, .. }, before) =
-                (entry, previous.replace(entry));
-            let is_changing = descriptor.is_swapping() || descriptor.merge.is_some();
-            RangeView {
-                id: descriptor.id,
-                bytes: *bytes,
-                voters: descriptor.voters().map(|voter| voter.node).collect(),
-                learner: descriptor.learners().next().map(|learner| learner.node),
-                leader: entry
-                    .leader()
-                    .map(|leader| leader.node)
-                    .filter(|node| !is_changing && is_reachable.get(node) == Some(&true)),
-                is_settled: *changed_at <= settled_by,
-                is_quiet: *changed_at <= quiet_by && !is_busy,
-                may_join_previous: !descriptor.start_pinned
-                    && before.is_some_and(|before| before.descriptor.is_followed_by(descriptor)),
-            }
-        };
-        let ranges = directory.iter().map(range_view).collect();
+        let is_up = |node| is_reachable.get(&node) == Some(&true);
+        let ranges = RangeView::of_all(&directory, settled_by, quiet_by, is_up);
         let epochs = directory.iter().map(|entry| (entry.descriptor.id, entry.descriptor.epoch())).collect();
         (View { settings: premises.settings.clone(), nodes: premises.nodes.clone(), ranges }, epochs)
     }
@@ -209,12 +190,8 @@ impl Placer {
 }
 
 async fn carry_out(node: &Node, next: Move, epoch: (u64, u64)) -> Result<(), Status> {
-    let goal = match next.action {
-        Action::Add(to) => Goal::Add(to),
-        Action::Remove(from) => Goal::Remove(from),
-        Action::Replace { from, to } => Goal::Move { from, to },
-        Action::Lead { to, .. } => Goal::Lead(to),
-        Action::Merge { right } => return merging::merge(node, next.range, right, false).await.map(drop),
-    };
-    pursue(node, next.range, goal, Some(epoch), &Reporter::default()).await
+    match Goal::of(next.action) {
+        Ok(goal) => pursue(node, next.range, goal, Some(epoch), &Reporter::default()).await,
+        Err(right) => merging::merge(node, next.range, right, false).await.map(drop),
+    }
 }

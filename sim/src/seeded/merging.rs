@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flotilla_engine::Disk;
+use flotilla_placement::Goal;
 use flotilla_placement::{Action, Move, Why};
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::merge_step::Step;
@@ -12,7 +13,6 @@ use flotilla_proto::{Descriptor, Merge, RangeId};
 
 use super::Context;
 use super::calls::{Described, Failure};
-use super::moves::Goal;
 use crate::Event;
 use crate::scenario::neighbour;
 

@@ -1,32 +1,17 @@
-//! A model of how the server carries out a move, one step after another.
+//! A model of how the server carries out a move. The choice of each step is the real one.
 
 use std::time::Duration;
 
-use flotilla_placement::Action;
+use flotilla_placement::{Action, Candidates, Goal, Next};
+use flotilla_proto::storage::MemberChange;
 use flotilla_proto::storage::command::Kind;
 use flotilla_proto::storage::member_change::Step;
-use flotilla_proto::storage::{MemberChange, Swap};
 use flotilla_proto::{Descriptor, NodeId, RangeId};
 
 use super::Context;
 use super::calls::{Failure, PATIENCE, Request};
 
 const ELECTION_HOLD: Duration = Duration::from_millis(1700);
-
-#[derive(Clone, Copy)]
-pub(super) enum Goal {
-    Add(NodeId),
-    Remove(NodeId),
-    Move { from: NodeId, to: NodeId },
-    Lead(NodeId),
-}
-
-enum Next {
-    Done,
-    Change(Step),
-    HandOver(NodeId),
-    AwaitSwap,
-}
 
 pub(super) fn member_change(range: &Descriptor, step: Step) -> Request {
     let kind = Kind::MemberChange(MemberChange { members_version: range.members_version, step: Some(step) });
@@ -40,14 +25,10 @@ impl Context {
         action: Action,
         epoch: Option<(u64, u64)>,
     ) -> Result<(), Failure> {
-        let goal = match action {
-            Action::Add(to) => Goal::Add(to),
-            Action::Remove(from) => Goal::Remove(from),
-            Action::Replace { from, to } => Goal::Move { from, to },
-            Action::Lead { to, .. } => Goal::Lead(to),
-            Action::Merge { right } => return self.merge(range, right).await,
-        };
-        self.pursue(range, goal, epoch).await
+        match Goal::of(action) {
+            Ok(goal) => self.pursue(range, goal, epoch).await,
+            Err(right) => self.merge(range, right).await,
+        }
     }
 
     /// With `planned_at`, nothing is done unless the range is still at that epoch when the first change is made.
@@ -72,7 +53,7 @@ impl Context {
                 }
                 deadline = self.now() + PATIENCE;
             }
-            let outcome = match self.next_step(goal, &descriptor, leader).ok_or(Failure::Final)? {
+            let outcome = match goal.next(&descriptor, leader, self).map_err(|_| Failure::Final)? {
                 Next::Done => return Ok(()),
                 Next::AwaitSwap => Err(Failure::Passing),
                 Next::Change(step) => {
@@ -95,49 +76,18 @@ impl Context {
         self.watch(ELECTION_HOLD, || self.live_leader(range).ok()?.filter(|node| *node != leader)).await;
         Ok(())
     }
-
-    /// `None` if the goal cannot be reached.
-    fn next_step(&self, goal: Goal, range: &Descriptor, leader: NodeId) -> Option<Next> {
-        let others = || range.voters().map(|voter| voter.node).filter(move |node| *node != leader);
-        let successor = || self.pick(others().filter(|node| self.view().is_up(*node))).map(Next::HandOver);
-        Some(match goal {
-            _ if range.is_swapping() => Next::AwaitSwap,
-            Goal::Lead(node) if node == leader => Next::Done,
-            Goal::Lead(node) => Next::HandOver(node),
-            Goal::Add(node) => match range.member_on(node) {
-                None => Next::Change(Step::AddLearnerOnNode(node.0)),
-                Some(member) if member.votes() => Next::Done,
-                Some(learner) => Next::Change(Step::Promote(learner.replica.0)),
-            },
-            Goal::Remove(node) => match range.member_on(node) {
-                None => Next::Done,
-                Some(_) if node == leader => successor()?,
-                Some(member) if member.votes() => Next::Change(Step::Demote(member.replica.0)),
-                Some(learner) => Next::Change(Step::RemoveLearner(learner.replica.0)),
-            },
-            Goal::Move { from, to } => {
-                match (range.member_on(from).filter(|from| from.votes()), range.member_on(to)) {
-                    (None, Some(arrived)) if arrived.votes() => {
-                        self.next_step(Goal::Remove(from), range, leader)?
-                    }
-                    (Some(_), None) => Next::Change(Step::AddLearnerOnNode(to.0)),
-                    (Some(leaving), Some(learner)) if !learner.votes() => {
-                        let swap = Swap { promote: learner.replica.0, demote: leaving.replica.0 };
-                        let hands_over = from == leader && others().next().is_some();
-                        if hands_over { successor()? } else { Next::Change(Step::BeginSwap(swap)) }
-                    }
-                    _ => return None,
-                }
-            }
-        })
-    }
 }
 
-impl Goal {
-    fn gainer(self) -> Option<NodeId> {
-        match self {
-            Self::Add(node) | Self::Move { to: node, .. } | Self::Lead(node) => Some(node),
-            Self::Remove(_) => None,
-        }
+impl Candidates for Context {
+    fn is_up(&self, node: NodeId) -> bool {
+        self.view().is_up(node)
+    }
+
+    fn is_staying(&self, node: NodeId) -> bool {
+        !self.view().is_draining(node) && self.leaving.get() != Some(node)
+    }
+
+    fn draw(&self, among: Vec<NodeId>) -> Option<NodeId> {
+        self.pick(among)
     }
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use flotilla_placement::{Move, NodeState, NodeView, RangeEntry, RangeView, View, Why, plan};
+use flotilla_placement::{Move, NodeState, NodeView, RangeView, View, Why, plan};
 use flotilla_proto::{Merge, NodeId, RangeId};
 use flotilla_raftstore::Time;
 
@@ -69,24 +69,9 @@ fn planners_view(cx: &Context, settled_by: u64, quiet_by: u64) -> View {
         };
         NodeView { id, zone: (id.0 % cx.mix.zones).to_string(), state, has_room: true }
     };
-    let mut previous: Option<&RangeEntry> = None;
-    let range_view = |entry| {
-        let (RangeEntry { descriptor, bytes, changed_at, .. }, before) = (entry, previous.replace(entry));
-        let is_changing = descriptor.is_swapping() || descriptor.merge.is_some();
-        RangeView {
-            id: descriptor.id,
-            bytes: *bytes,
-            voters: descriptor.voters().map(|voter| voter.node).collect(),
-            learner: descriptor.learners().next().map(|learner| learner.node),
-            leader: entry.leader().map(|leader| leader.node).filter(|node| !is_changing && view.is_up(*node)),
-            is_settled: *changed_at <= settled_by,
-            is_quiet: *changed_at <= quiet_by,
-            may_join_previous: !descriptor.start_pinned
-                && before.is_some_and(|before| before.descriptor.is_followed_by(descriptor)),
-        }
-    };
+    let ranges = RangeView::of_all(&view.directory, settled_by, quiet_by, |node| view.is_up(node));
     let nodes = cx.mix.nodes.iter().map(node_view).collect();
-    View { nodes, ranges: view.directory.iter().map(range_view).collect(), settings }
+    View { nodes, ranges, settings }
 }
 
 /// Measures the ranges that the node leads, and takes up their merges.
