@@ -16,6 +16,9 @@ use crate::recovery::StoredReplica;
 use crate::replica::{Effects, Replica};
 use crate::{DiskJob, Job};
 
+/// One message makes an empty replica. The senders of further ones repeat them, and get their turn.
+const MAX_EMPTY_REPLICAS: usize = 4096;
+
 impl Store {
     pub(super) fn start_replica(&mut self, stored: StoredReplica) {
         let range = stored.range;
@@ -43,6 +46,10 @@ impl Store {
             self.start_replica(StoredReplica::empty(range, id));
         }
         create
+    }
+
+    pub(super) fn has_room_for_empty_replica(&self) -> bool {
+        self.replicas.all.len() < self.spans.holders() + MAX_EMPTY_REPLICAS
     }
 
     fn is_dead(&self, range: RangeId, id: ReplicaId) -> bool {

@@ -228,7 +228,7 @@ impl Store {
             // What is left is still a valid append, and the leader will send the entries again.
             message.entries = Default::default();
         }
-        if self.has_replica(range, to.replica, may_create)
+        if self.has_replica(range, to.replica, may_create && self.has_room_for_empty_replica())
             && let Some(replica) = self.replicas.touch(range)
         {
             replica.receive(from, message, sender_is_empty, &mut self.cx);

@@ -29,6 +29,9 @@ impl Store {
         if descriptor.member(offer.to).is_none_or(|member| member.node != self.cx.node) {
             return Verdict::Refused("it does not list this node as a member".into());
         }
+        if !self.has_room_for_empty_replica() && !self.replicas.all.contains_key(&range) {
+            return Verdict::Refused("too many other replicas are waiting for their data".into());
+        }
         let is_present = self.has_replica(range, offer.to, true);
         if self.cleaning.contains(&range) {
             return Verdict::Refused("an earlier replica of the range is still being deleted".into());

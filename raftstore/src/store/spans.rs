@@ -31,6 +31,10 @@ impl Spans {
         }
     }
 
+    pub fn holders(&self) -> usize {
+        self.held.len()
+    }
+
     /// Supersedes an earlier reservation for the same range.
     pub fn reserve(&mut self, range: RangeId, snapshot: SnapshotId, span: Span) {
         self.reserved.insert(range, (snapshot, span));

@@ -74,3 +74,19 @@ fn well_formed_nonsense_panics_no_replica() {
         assert!(delivered > 500 && sim.is_up(victim));
     }
 }
+
+#[test]
+fn messages_for_unknown_ranges_make_a_bounded_number_of_replicas() {
+    let mut sim = Sim::new(Config::default());
+    sim.stop_checking();
+    let (kind, sent_before) = (MessageKind::Heartbeat.into(), sim.network.sent.len());
+    for range in 1000..6000 {
+        let message =
+            RaftMessage { range, from_replica: 1, to_replica: 2, term: 5, kind, ..RaftMessage::default() };
+        sim.submit(N4, Input::Message(Envelope::from_wire(message, N5, N4).unwrap()));
+    }
+    sim.crash(N5);
+    sim.run_for(Config::TICK);
+    let replies = sim.network.sent[sent_before..].iter().filter(|sent| sent.message.range >= 1000);
+    assert_eq!(replies.count(), 4096);
+}

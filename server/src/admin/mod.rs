@@ -19,7 +19,7 @@ use flotilla_proto::admin::{self, *};
 use flotilla_proto::peer::SettingChange;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::{NodeId, RangeId};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
@@ -30,6 +30,9 @@ use crate::host::Host;
 use crate::kv::Failure;
 use crate::node::Node;
 use crate::system;
+
+/// Of those that go on without their callers.
+const MAX_COMMANDS: usize = 4096;
 
 type Answer<T> = Result<Response<T>, Status>;
 type Steps = ReceiverStream<Result<Progress, Status>>;
@@ -59,9 +62,16 @@ fn with_progress<F>(work: impl FnOnce(Reporter) -> F) -> Answer<Steps>
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {
+    static PLACES: Semaphore = Semaphore::const_new(MAX_COMMANDS);
+    let place = PLACES.try_acquire().map_err(|_| {
+        Status::resource_exhausted(format!(
+            "{MAX_COMMANDS} commands are under way at this node; let some end first"
+        ))
+    })?;
     let (steps, stream) = mpsc::channel(64);
     let work = work(Reporter(Some(steps.clone())));
     tokio::spawn(async move {
+        let _place = place;
         if let Err(status) = work.await {
             let _ = steps.send(Err(status)).await;
         }

@@ -72,6 +72,8 @@ enum Event {
     Proposals(Vec<Proposal>),
     /// The permit is the batch's share of the inbox budget.
     Messages(Vec<Envelope>, OwnedSemaphorePermit),
+    /// Entries from the log. No more are read until the sender is dropped.
+    Fetched(Box<Completion>, std::sync::mpsc::Sender<()>),
     LogWritten {
         round: u64,
         then_send: Vec<Envelope>,
@@ -175,6 +177,7 @@ impl Driver {
                 self.gathering
                     .sift(batch, share, |envelope| self.store.handle(Input::Message(envelope), now));
             }
+            Event::Fetched(entries, _taken) => self.store.handle(Input::Done(*entries), now),
             Event::LogWritten { round, then_send } => {
                 self.store.handle(Input::Done(Completion::LogWritten(round)), now);
                 self.surroundings.peers.send(then_send);

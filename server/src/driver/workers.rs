@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 use flotilla_engine::{DataOp, Disk, Engine};
-use flotilla_raftstore::{DataWrite, DiskJob, Input, LogWrite};
+use flotilla_raftstore::{Completion, DataWrite, DiskJob, Input, LogWrite};
 use flotilla_snapshot::Folders;
 
 use super::pulse::BEAT;
@@ -169,9 +169,17 @@ impl Worker {
     }
 
     fn run_jobs(&self, queue: &Receiver<DiskJob>) -> flotilla_engine::Result<()> {
-        queue.iter().try_for_each(|job| {
-            job.run(&*self.engine, &self.folders).map(|done| self.store.submit(Input::Done(done)))
-        })
+        queue.iter().try_for_each(|job| job.run(&*self.engine, &self.folders).map(|done| self.hand_in(done)))
+    }
+
+    /// Every range may ask for old entries at once, and they must not pile up in the store's inbox.
+    fn hand_in(&self, done: Completion) {
+        if !matches!(done, Completion::Fetched { .. }) {
+            return self.store.submit(Input::Done(done));
+        }
+        let (held, taken) = mpsc::channel();
+        self.store.send(Event::Fetched(Box::new(done), held));
+        let _ = taken.recv();
     }
 
     fn purge_log(&self, stop: &Receiver<()>) -> flotilla_engine::Result<()> {

@@ -10,10 +10,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flotilla_proto::NodeId;
+use flotilla_placement::MAX_NODES;
 use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::Caller;
 use flotilla_proto::peer::peer_client::PeerClient;
+use flotilla_proto::{Malformed, NodeId};
 use parking_lot::Mutex;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
@@ -107,6 +108,10 @@ impl Peers {
                 "node {me} now has the address of node {}",
                 caller.to_node
             )));
+        }
+        // A queue and an address are kept for each caller.
+        if !(1..=MAX_NODES as u64).contains(&caller.from_node) {
+            return Err(Malformed("a call comes from a node that cannot exist").into());
         }
         let from = NodeId(caller.from_node);
         if self.cluster.is_lost(from) {
