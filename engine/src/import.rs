@@ -14,7 +14,7 @@ use rocksdb::{WriteBatch, properties};
 use crate::export::{Merge, PatchWriter, overlaps};
 use crate::native::{self, Placement, Table};
 use crate::options::{LAST_LEVEL, LEVEL_0_CROWDED};
-use crate::{Data, Error, IoContext, PatchSink, Result, crash_point};
+use crate::{Data, Error, IoContext, PatchSink, Result, crash_point, hang_point};
 
 /// Up to this size, files are read into the memtable. Ingesting them could force a flush.
 const TINY_BYTES: u64 = 1 << 20;
@@ -62,6 +62,7 @@ impl Data {
         if self.data_files()?.iter().any(|file| file.level == LAST_LEVEL && overlaps(file, span)) {
             self.compact(span);
         }
+        hang_point("ingestion");
         let mut imported = Imported::AsTheyAre;
         if let Err(obstacle) = self.ingest_linked(span, linked) {
             tracing::warn!(

@@ -30,7 +30,7 @@ use std::path::Path;
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
 
 pub use checksum::{Digest, Horizon};
-pub use crash::crash_point;
+pub use crash::{crash_point, hang_point, hang_switch};
 pub use damage::DataFile;
 pub use data::{Data, Direction, Lookup, ReadView, Tier};
 pub use disk::{DataOp, Disk, LogOp, StoredLog};

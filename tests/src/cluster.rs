@@ -36,7 +36,11 @@ impl Cluster {
     /// Every range is on all the nodes, each of which has a budget of 256 MiB.
     pub async fn with_least_memory(nodes: u16) -> Self {
         let mut cluster = Self::planned(nodes);
-        cluster.nodes.iter_mut().for_each(|node| node.flags = vec!["--memory", "256MiB"]);
+        for node in &mut cluster.nodes {
+            node.flags = vec!["--memory", "256MiB"];
+            // Resident memory then shows what the node holds, and not how fast the machine frees it.
+            node.env = vec![("MIMALLOC_PURGE_DELAY", "0")];
+        }
         Self::form(cluster, nodes.into()).await
     }
 

@@ -4,7 +4,8 @@
 
 mod cluster;
 mod command;
-pub mod http;
+pub mod hang;
+mod http;
 mod node;
 mod process;
 mod proxy;
@@ -16,6 +17,7 @@ mod writer;
 
 pub use cluster::Cluster;
 pub use command::{Finished, binary, finish, run};
+pub use hang::Hang;
 pub use node::Node;
 pub use process::Process;
 pub use proxy::Proxy;

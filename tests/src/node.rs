@@ -19,8 +19,8 @@ pub struct Node {
     pub zone: Option<String>,
     /// Where the next run tells others to reach its main port, if not at `address`.
     pub advertise: Option<SocketAddr>,
-    /// In the next run, the log hangs while this file exists.
-    pub hang_while: Option<PathBuf>,
+    /// In the next run, the step that this file names hangs.
+    pub(crate) hang_while: Option<PathBuf>,
     /// In the next run, timestamps see the clock shifted by the milliseconds written in this file.
     pub clock_shift_in: Option<PathBuf>,
     /// In the next run, the log's syncs fail while this file exists.
@@ -29,6 +29,8 @@ pub struct Node {
     pub reserve: &'static str,
     /// Further flags of the next run.
     pub flags: Vec<&'static str>,
+    /// Further environment variables of the next run.
+    pub env: Vec<(&'static str, &'static str)>,
     name: String,
     /// The last is the current one. The others are kept for their logs.
     runs: Vec<Process>,
@@ -47,6 +49,7 @@ impl Node {
             reserve: "64MiB",
             clock_shift_in: None,
             flags: Vec::new(),
+            env: Vec::new(),
             name,
             runs: Vec::new(),
         }
@@ -80,6 +83,7 @@ impl Node {
             command.envs(self.clock_shift_in.iter().map(|file| ("FLOTILLA_CLOCK_SHIFT_IN", file)));
             command.envs(self.fail_sync_while.iter().map(|file| ("FLOTILLA_FAIL_SYNC_WHILE", file)));
             command.args(["--reserve", self.reserve]);
+            command.envs(self.env.iter().copied());
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);

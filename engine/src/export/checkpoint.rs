@@ -8,7 +8,7 @@ use rocksdb::{DB, LiveFile, ReadOptions, ReadTier};
 use super::{Merge, PatchSink, PatchWriter};
 use crate::native::Table;
 use crate::options::{self, LAST_LEVEL};
-use crate::{Data, Result};
+use crate::{Data, Result, hang_point};
 
 /// The caller owns the folder, and removes it after dropping this.
 pub struct Checkpoint {
@@ -28,6 +28,7 @@ pub struct Export<'a> {
 impl Checkpoint {
     /// Flushes, then links every live file into `dir`, which must not exist.
     pub fn create(data: &Data, dir: &Path) -> Result<Self> {
+        hang_point("checkpoint");
         rocksdb::checkpoint::Checkpoint::new(&data.db)?.create_checkpoint(dir)?;
         let (database, families) = options::checkpoint();
         let image = Data::around(DB::open_cf_descriptors_read_only(&database, dir, families, false)?);

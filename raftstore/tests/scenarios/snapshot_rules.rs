@@ -3,9 +3,9 @@
 use flotilla_proto::NodeId;
 use flotilla_proto::peer::MessageKind;
 use flotilla_proto::storage::member_change::Step;
-use flotilla_raftstore::Config;
+use flotilla_raftstore::{Completion, Config, Input};
 use flotilla_sim::*;
-use flotilla_snapshot::{Stage, Verdict};
+use flotilla_snapshot::{Ending, Stage, Verdict};
 
 /// Node 1 led, and was cut off with a member change and thirty writes that it could not commit.
 /// Another node leads now, and has committed `committed` writes of its own.
@@ -284,6 +284,26 @@ fn a_receiver_that_dies_mid_transfer_catches_up_with_no_leader_change() {
     sim.hold_snapshots = false;
     sim.start(N3);
     sim.settle();
+    assert_eq!(sim.standing(N1, RANGE).map(|standing| (standing.term, standing.leading)), Some((term, true)));
+}
+
+#[test]
+fn a_transfer_that_is_handed_back_or_fails_or_delivers_nothing_is_ordered_again_with_no_leader_change() {
+    let mut sim = Sim::new(short_logs());
+    sim.crash(N3);
+    sim.outrun(N3, RANGE, "k");
+    let term = sim.standing(N1, RANGE).unwrap().term;
+    sim.hold_snapshots = true;
+    sim.start(N3);
+    for ending in [Ending::Postponed, Ending::Failed, Ending::Delivered] {
+        sim.run_until("a transfer was ordered", |sim| !sim.transfers.is_empty());
+        let snapshot = sim.transfers.remove(0).order.id;
+        sim.submit(N3, Input::OfferWithdrawn { range: RANGE, snapshot });
+        sim.submit(N1, Input::Done(Completion::SnapshotSent { range: RANGE, snapshot, ending }));
+    }
+    sim.hold_snapshots = false;
+    sim.settle();
+    assert_eq!((sim.orders.len(), sim.keys(N3, RANGE)), (4, sim.keys(N1, RANGE)));
     assert_eq!(sim.standing(N1, RANGE).map(|standing| (standing.term, standing.leading)), Some((term, true)));
 }
 

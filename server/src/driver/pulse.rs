@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use flotilla_engine::{hang_point, hang_switch};
+
 /// After this long without a write, the log is synced to see that it can be.
 pub(super) const BEAT: Duration = Duration::from_secs(1);
 /// Long enough that a disk that is merely overloaded causes no elections.
@@ -19,39 +21,27 @@ pub(crate) struct Pulse {
 
 impl Pulse {
     pub(super) fn around_log<T>(&self, write: impl FnOnce() -> T) -> T {
-        timed(&self.log, || {
-            hang_for_tests();
-            write()
-        })
+        timed(&self.log, "log", write)
     }
 
     pub(super) fn around_data<T>(&self, write: impl FnOnce() -> T) -> T {
-        timed(&self.data, write)
+        timed(&self.data, "data", write)
     }
 
     pub fn has_stopped(&self) -> bool {
-        [(&self.log, LOG_HUNG_AFTER), (&self.data, DATA_HUNG_AFTER)].into_iter().any(|(began, limit)| {
+        // A test that stages a hang need not wait it out in full.
+        let data_limit = if hang_switch().is_some() { LOG_HUNG_AFTER } else { DATA_HUNG_AFTER };
+        [(&self.log, LOG_HUNG_AFTER), (&self.data, data_limit)].into_iter().any(|(began, limit)| {
             let began = began.load(Ordering::Relaxed);
             began != 0 && super::now() >= Duration::from_millis(began) + limit
         })
     }
 }
 
-fn timed<T>(began: &AtomicU64, write: impl FnOnce() -> T) -> T {
+fn timed<T>(began: &AtomicU64, step: &str, write: impl FnOnce() -> T) -> T {
     began.store(super::now().as_millis() as u64, Ordering::Relaxed);
+    hang_point(step);
     let outcome = write();
     began.store(0, Ordering::Relaxed);
     outcome
-}
-
-/// In a debug build, the log hangs while the file that `FLOTILLA_HANG_WHILE` names exists.
-fn hang_for_tests() {
-    #[cfg(debug_assertions)]
-    {
-        static SWITCH: std::sync::LazyLock<Option<std::ffi::OsString>> =
-            std::sync::LazyLock::new(|| std::env::var_os("FLOTILLA_HANG_WHILE"));
-        while SWITCH.as_ref().is_some_and(|file| std::path::Path::new(file).exists()) {
-            std::thread::sleep(Duration::from_millis(50));
-        }
-    }
 }

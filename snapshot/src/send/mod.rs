@@ -4,6 +4,8 @@ mod checkpoints;
 mod cut;
 mod listing;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +16,7 @@ use flotilla_proto::admin::SnapshotInfo;
 use flotilla_proto::peer::peer_client::PeerClient;
 use flotilla_proto::peer::snapshot_answer::Kind;
 use flotilla_proto::peer::{Caller, DropSnapshotRequest};
-use tokio::time::timeout;
+use tokio::time::{self, timeout};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
@@ -170,7 +172,7 @@ impl Sender {
         }
         let cut = Cut::start(self.clone(), order.clone(), interest).await?;
         let mut staged = StagedFiles { link: Some(link.clone()), order };
-        let (mut furthest, mut progressed_at) = (0, Instant::now());
+        let (mut furthest, mut progressed_at) = (0, time::Instant::now());
         loop {
             let error = match self.stream(order, &cut, link.clone(), entry, &mut progressed_at).await {
                 Err(error) if error.is_broken_link() => error,
@@ -178,7 +180,7 @@ impl Sender {
                 Ok(()) => break,
             };
             if entry.sent_bytes() > furthest {
-                (furthest, progressed_at) = (entry.sent_bytes(), Instant::now());
+                (furthest, progressed_at) = (entry.sent_bytes(), time::Instant::now());
             } else if progressed_at.elapsed() >= STALL {
                 return Err(Status::deadline_exceeded(format!(
                     "no progress for {} s: {error}",
@@ -187,7 +189,7 @@ impl Sender {
                 .into());
             }
             entry.enter(Phase::Resuming(error.to_string()));
-            tokio::time::sleep(RECONNECT).await;
+            time::sleep(RECONNECT).await;
         }
         staged.link = None;
         Ok(())

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
-use std::time::Instant;
 
 use flotilla_engine::{IoContext, crash_point};
 use flotilla_proto::peer::snapshot_answer::Kind;
@@ -11,7 +10,7 @@ use flotilla_proto::peer::snapshot_part::Part;
 use flotilla_proto::peer::{SnapshotAnswer, SnapshotChunk, SnapshotPart};
 use flotilla_proto::storage::SnapshotFile;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 

@@ -108,3 +108,16 @@ async fn a_sender_that_leaves_while_the_rate_holds_its_chunk_back_frees_its_turn
     let next = tokio::time::timeout(std::time::Duration::from_secs(5), rig.begin(offer(2, 2))).await;
     assert!(next.is_ok(), "the turn is still taken");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_offer_that_overflows_the_queue_is_refused_and_taken_once_there_is_room() {
+    let rig = Rig::new();
+    let (running, _) = rig.begin(offer(1, 1)).await;
+    let mut queued: Vec<_> = (2..=1024).map(|id| rig.offer_from(1, offer(id, id))).collect();
+    queued[1022].stays_waiting(1).await;
+    let refusal = rig.offer_from(1, offer(2000, 2000)).answer().await.unwrap_err();
+    assert_eq!(refusal.message(), "too many snapshots are waiting for the receiver");
+    drop(queued);
+    assert_eq!(running.end().await.unwrap(), Kind::Installed);
+    rig.begin(offer(2000, 2000)).await;
+}

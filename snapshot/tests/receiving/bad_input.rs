@@ -70,3 +70,16 @@ async fn a_second_offer_is_refused() {
     assert_eq!(transfer.end().await.unwrap_err().code(), Code::InvalidArgument);
     rig.assert_untouched();
 }
+
+/// A manifest has no names to abuse: a file is known by its position, in a folder that is named by two numbers.
+#[tokio::test(start_paused = true)]
+async fn whatever_a_sender_calls_a_snapshot_its_files_land_in_their_staging_folder() {
+    let (rig, file) = (Rig::new(), patch_file("cd"));
+    let ids = [0, u64::MAX, u64::from_be_bytes(*b"../../.."), u64::from_le_bytes(*b"/tmp/x\0\0")];
+    for id in ids {
+        rig.deliver(offer(7, id), &file).await;
+        let folder = rig.engine.folder.snapshots().join(format!("in-7-{id:016x}"));
+        assert_eq!(std::fs::read(folder.join("0.sst")).unwrap(), file);
+    }
+    assert_eq!(rig.folders().len(), ids.len());
+}

@@ -3,6 +3,7 @@
 //! They share one binary because each further one would cost a link of its own.
 
 mod api_v2;
+mod backlogs;
 mod bank;
 mod batch_commands;
 mod bench;

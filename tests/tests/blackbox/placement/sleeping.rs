@@ -1,6 +1,4 @@
-use std::fs;
-
-use flotilla_tests::{Cluster, Sandbox, require, wait_for};
+use flotilla_tests::{Cluster, Hang, require, wait_for};
 
 use super::{key, spread_keys};
 
@@ -38,20 +36,28 @@ async fn sleeping_ranges_elect_without_a_client_when_their_leaders_node_dies_or_
 
 #[tokio::test]
 async fn a_node_whose_disk_hangs_loses_its_busy_and_its_sleeping_ranges() {
-    let (mut cluster, sandbox) = (Cluster::planned(3), Sandbox::claim());
-    let switch = sandbox.path("hang");
-    cluster.node_mut(1).hang_while = Some(switch.clone());
+    loses_its_ranges_while_hanging_at("log").await;
+}
+
+#[tokio::test]
+async fn a_node_whose_log_works_but_whose_data_writes_hang_loses_its_ranges_too() {
+    loses_its_ranges_while_hanging_at("data").await;
+}
+
+async fn loses_its_ranges_while_hanging_at(step: &str) {
+    let (mut cluster, hang) = (Cluster::planned(3), Hang::default());
+    hang.fit(cluster.node_mut(1));
     let cluster = Cluster::form(cluster, 3).await;
     let loaded = spread_keys(&cluster, RANGES).await;
     fall_asleep(&cluster).await;
 
-    fs::write(&switch, "").unwrap();
+    hang.at(step);
     let client = cluster.client().await;
     // Its outcome may be unknown. It is here to keep one range awake.
     let (_, ()) =
         tokio::join!(client.put(key(0), "during the hang"), wait_until_led_without_node_1(&cluster));
     client.put(key(1), "served elsewhere").await.unwrap();
-    fs::remove_file(&switch).unwrap();
+    hang.end();
     cluster.wait_until_healthy().await;
     loaded.verify(&client).await;
 }

@@ -3,5 +3,6 @@
 mod cost;
 mod crashes;
 pub mod fixture;
+mod mishaps;
 mod queue;
 mod resumption;
