@@ -149,19 +149,24 @@ fn a_command_is_accepted_and_reaches_a_follower_unchanged() {
     });
 }
 
+pub fn check_command(wire: storage::Command) -> bool {
+    Command::from_wire(wire.clone()).inspect(|_| assert_sound(&wire)).is_ok()
+}
+
 #[test]
 fn a_damaged_command_is_refused_or_sound() {
-    for_all_doubtful(damaged_message(command(), numbers), |wire| {
-        Command::from_wire(wire.clone()).inspect(|_| assert_sound(&wire)).is_ok()
-    });
+    for_all_doubtful(damaged_message(command(), numbers), check_command);
+}
+
+pub fn check_payload(payload: &[u8]) -> bool {
+    let is_command = storage::Command::decode(payload).is_ok_and(|wire| Command::from_wire(wire).is_ok());
+    assert_eq!(appended(Bytes::copy_from_slice(payload)).is_some(), is_command || payload.is_empty());
+    is_command
 }
 
 #[test]
 fn a_follower_takes_just_the_payloads_that_a_leader_would_propose() {
     for_all_doubtful(damaged_bytes(command().prop_map(|wire| wire.encode_to_vec())), |payload| {
-        let is_command =
-            storage::Command::decode(&*payload).is_ok_and(|wire| Command::from_wire(wire).is_ok());
-        assert_eq!(appended(payload.clone().into()).is_some(), is_command || payload.is_empty());
-        is_command
+        check_payload(&payload)
     });
 }

@@ -21,9 +21,11 @@ fn encoded_keys_sort_as_the_keys_do_whatever_follows_them() {
     });
 }
 
+pub fn check_key(encoded: &[u8]) -> bool {
+    decode(encoded).inspect(|key| assert_eq!(encode(key), encoded)).is_some()
+}
+
 #[test]
 fn only_an_exact_encoding_is_accepted() {
-    for_all_doubtful(damaged_bytes(bytes(40).prop_map(|key| encode(&key))), |encoded| {
-        decode(&encoded).inspect(|key| assert_eq!(encode(key), encoded)).is_some()
-    });
+    for_all_doubtful(damaged_bytes(bytes(40).prop_map(|key| encode(&key))), |encoded| check_key(&encoded));
 }

@@ -7,6 +7,7 @@ mod damage;
 mod keys;
 mod messages;
 mod ranges;
+mod requests;
 mod runner;
 mod settings;
 mod snapshots;

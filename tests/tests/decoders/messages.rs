@@ -60,7 +60,7 @@ fn append() -> impl Strategy<Value = RaftMessage> {
     })
 }
 
-fn message() -> BoxedStrategy<RaftMessage> {
+pub fn message() -> BoxedStrategy<RaftMessage> {
     let bare = |kind: MessageKind| RaftMessage { kind: kind.into(), ..RaftMessage::default() };
     let body = prop_oneof![
         3 => append(),
@@ -125,13 +125,15 @@ fn a_message_comes_back() {
     for_all(message(), |wire| assert_eq!(decode(through_bytes(&wire)).unwrap().into_wire(), wire));
 }
 
+pub fn check_message(wire: RaftMessage) -> bool {
+    let Ok(envelope) = decode(wire) else { return false };
+    assert_sound(&envelope);
+    let passed_on = envelope.into_wire();
+    assert_eq!(decode(passed_on.clone()).unwrap().into_wire(), passed_on);
+    true
+}
+
 #[test]
 fn a_damaged_message_is_refused_or_sound() {
-    for_all_doubtful(damaged_message(message(), numbers), |wire| {
-        let Ok(envelope) = decode(wire) else { return false };
-        assert_sound(&envelope);
-        let passed_on = envelope.into_wire();
-        assert_eq!(decode(passed_on.clone()).unwrap().into_wire(), passed_on);
-        true
-    });
+    for_all_doubtful(damaged_message(message(), numbers), check_message);
 }

@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 
 use flotilla_placement::Report;
+use flotilla_proto::peer::{ReplicaReport, SalvageOrder};
 use flotilla_proto::{
     Descriptor, Member, Merge, NodeId, RangeId, RangeState, ReplicaId, Role, Span, Table, storage,
 };
+use flotilla_raftstore::Salvage;
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
@@ -72,7 +74,7 @@ pub fn state() -> BoxedStrategy<RangeState> {
         .boxed()
 }
 
-fn report() -> impl Strategy<Value = Report> {
+pub fn report() -> impl Strategy<Value = Report> {
     (descriptor(), counter(), any::<(bool, u64, bool)>()).prop_map(
         |(descriptor, term, (leading, bytes, is_busy))| Report {
             descriptor: descriptor.into(),
@@ -130,12 +132,14 @@ fn a_descriptor_comes_back() {
     });
 }
 
+pub fn check_descriptor(wire: storage::Descriptor) -> bool {
+    Descriptor::from_wire(Some(&wire)).inspect(assert_sound_descriptor).is_ok()
+}
+
 #[test]
 fn a_damaged_descriptor_is_refused_or_sound() {
     let valid = descriptor().prop_map(|descriptor| descriptor.to_wire()).boxed();
-    for_all_doubtful(damaged_message(valid, descriptor_numbers), |wire| {
-        Descriptor::from_wire(Some(&wire)).inspect(assert_sound_descriptor).is_ok()
-    });
+    for_all_doubtful(damaged_message(valid, descriptor_numbers), check_descriptor);
 }
 
 #[test]
@@ -145,12 +149,14 @@ fn a_state_comes_back() {
     });
 }
 
+pub fn check_state(wire: storage::RangeState) -> bool {
+    RangeState::from_wire(Some(&wire)).inspect(assert_sound_state).is_ok()
+}
+
 #[test]
 fn a_damaged_state_is_refused_or_sound() {
     let valid = state().prop_map(|state| state.to_wire()).boxed();
-    for_all_doubtful(damaged_message(valid, state_numbers), |wire| {
-        RangeState::from_wire(Some(&wire)).inspect(assert_sound_state).is_ok()
-    });
+    for_all_doubtful(damaged_message(valid, state_numbers), check_state);
 }
 
 #[test]
@@ -158,12 +164,47 @@ fn a_report_comes_back() {
     for_all(report(), |report| assert_eq!(Report::from_wire(&through_bytes(&report.to_wire())), Ok(report)));
 }
 
+pub fn check_report(wire: ReplicaReport) -> bool {
+    Report::from_wire(&wire).inspect(|report| assert_sound_descriptor(&report.descriptor)).is_ok()
+}
+
 #[test]
 fn a_damaged_report_is_refused_or_sound() {
     let valid = report().prop_map(|report| report.to_wire()).boxed();
     let damaged =
         damaged_message(valid, |wire| wire.descriptor.iter_mut().flat_map(descriptor_numbers).collect());
-    for_all_doubtful(damaged, |wire| {
-        Report::from_wire(&wire).inspect(|report| assert_sound_descriptor(&report.descriptor)).is_ok()
-    });
+    for_all_doubtful(damaged, check_report);
+}
+
+pub fn salvage() -> BoxedStrategy<SalvageOrder> {
+    let order = |(first, bound): (u64, Vec<u8>)| {
+        let bound = [&bound[..], &[0]].concat();
+        let spans = [Table::Raw.span(b"", &bound), Table::Raw.span(&bound, b"")];
+        let found = |(id, span)| Descriptor::founding(RangeId(id), span, NodeId(1)).to_wire();
+        SalvageOrder { founded: (first..).zip(spans).map(found).collect(), ..SalvageOrder::default() }
+    };
+    (1..1000u64, bytes(6)).prop_map(order).boxed()
+}
+
+pub fn check_salvage(wire: SalvageOrder) -> bool {
+    if Salvage::from_wire(&wire, NodeId(1)).is_err() {
+        return false;
+    }
+    let founded: Vec<_> =
+        wire.founded.iter().map(|range| Descriptor::from_wire(Some(range)).unwrap()).collect();
+    for (position, range) in founded.iter().enumerate() {
+        assert_sound_descriptor(range);
+        assert!(range.members.iter().all(|member| member.node == NodeId(1)));
+        assert!(
+            founded[..position].iter().all(|other| other.id != range.id && !other.span.overlaps(&range.span))
+        );
+    }
+    true
+}
+
+#[test]
+fn a_damaged_salvage_order_is_refused_or_founds_separate_ranges_on_its_node() {
+    let damaged =
+        damaged_message(salvage(), |wire| wire.founded.iter_mut().flat_map(descriptor_numbers).collect());
+    for_all_doubtful(damaged, check_salvage);
 }

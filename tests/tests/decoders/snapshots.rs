@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flotilla_proto::peer::{Caller, SnapshotOffer};
+use flotilla_proto::peer::{Caller, SnapshotOffer, SnapshotOrder};
 use flotilla_proto::storage::{self, InstallIntent, SnapshotFile};
 use flotilla_snapshot::{Intent, Manifest, Offer, Order, Reason, SnapshotId};
 use proptest::collection::vec;
@@ -18,7 +18,7 @@ use crate::runner::{for_all, for_all_doubtful};
 
 const CALLER: Caller = Caller { cluster: 1, from_node: 2, to_node: 3, run: None };
 
-fn manifest() -> impl Strategy<Value = Manifest> {
+pub fn manifest() -> impl Strategy<Value = Manifest> {
     let file =
         any::<(u64, u32, bool)>().prop_map(|(size, crc32, linked)| SnapshotFile { size, crc32, linked });
     (edge_number(), state(), vec(file, 0..4)).prop_map(|(id, state, files)| Manifest {
@@ -28,7 +28,7 @@ fn manifest() -> impl Strategy<Value = Manifest> {
     })
 }
 
-fn order() -> impl Strategy<Value = Order> {
+pub fn order() -> impl Strategy<Value = Order> {
     let reason = select(&[Reason::QuorumAtRisk, Reason::CatchUp, Reason::Rebalance][..]);
     (edge_number(), state(), counter(), reason, edge_number()).prop_map(
         |(id, state, term, reason, waited)| Order {
@@ -43,11 +43,11 @@ fn order() -> impl Strategy<Value = Order> {
     )
 }
 
-fn offer() -> impl Strategy<Value = Offer> {
+pub fn offer() -> impl Strategy<Value = Offer> {
     (order(), edge_number()).prop_map(|(order, bytes)| order.offer(order.state.clone(), bytes))
 }
 
-fn intent() -> impl Strategy<Value = Intent> {
+pub fn intent() -> impl Strategy<Value = Intent> {
     (manifest(), option::of(descriptor()))
         .prop_map(|(manifest, old)| Intent { manifest, replaces: old.map(Into::into) })
 }
@@ -97,12 +97,14 @@ fn a_manifest_comes_back() {
     });
 }
 
+pub fn check_manifest(wire: storage::Manifest) -> bool {
+    Manifest::from_wire(Some(&wire)).inspect(assert_sound_manifest).is_ok()
+}
+
 #[test]
 fn a_damaged_manifest_is_refused_or_sound() {
     let valid = manifest().prop_map(|manifest| manifest.to_wire()).boxed();
-    for_all_doubtful(damaged_message(valid, manifest_numbers), |wire| {
-        Manifest::from_wire(Some(&wire)).inspect(assert_sound_manifest).is_ok()
-    });
+    for_all_doubtful(damaged_message(valid, manifest_numbers), check_manifest);
 }
 
 #[test]
@@ -112,12 +114,14 @@ fn an_offer_comes_back() {
     });
 }
 
+pub fn check_offer(wire: SnapshotOffer) -> bool {
+    Offer::from_wire(&wire).inspect(assert_sound_offer).is_ok()
+}
+
 #[test]
 fn a_damaged_offer_is_refused_or_sound() {
     let valid = offer().prop_map(|offer| offer.to_wire(CALLER)).boxed();
-    for_all_doubtful(damaged_message(valid, offer_numbers), |wire| {
-        Offer::from_wire(&wire).inspect(assert_sound_offer).is_ok()
-    });
+    for_all_doubtful(damaged_message(valid, offer_numbers), check_offer);
 }
 
 #[test]
@@ -127,18 +131,20 @@ fn an_order_comes_back() {
     });
 }
 
+pub fn check_order(wire: SnapshotOrder) -> bool {
+    let Ok(order) = Order::from_wire(&wire) else { return false };
+    assert_sound_state(&order.state);
+    let members = &order.state.descriptor.members;
+    assert!(order.to != order.leader && members.contains(&order.to) && members.contains(&order.leader));
+    assert!(is_counter(order.term) && order.state.applied_term <= order.term);
+    true
+}
+
 #[test]
 fn a_damaged_order_is_refused_or_between_two_members() {
     let valid = order().prop_map(|order| order.to_wire(CALLER)).boxed();
     let damaged = damaged_message(valid, |wire| wire.offer.iter_mut().flat_map(offer_numbers).collect());
-    for_all_doubtful(damaged, |wire| {
-        let Ok(order) = Order::from_wire(&wire) else { return false };
-        assert_sound_state(&order.state);
-        let members = &order.state.descriptor.members;
-        assert!(order.to != order.leader && members.contains(&order.to) && members.contains(&order.leader));
-        assert!(is_counter(order.term) && order.state.applied_term <= order.term);
-        true
-    });
+    for_all_doubtful(damaged, check_order);
 }
 
 #[test]
@@ -146,13 +152,15 @@ fn an_intent_comes_back() {
     for_all(intent(), |intent| assert_same(Intent::from_wire(&through_bytes(&intent.to_wire())), Ok(intent)));
 }
 
+pub fn check_intent(wire: InstallIntent) -> bool {
+    let Ok(intent) = Intent::from_wire(&wire) else { return false };
+    assert_sound_manifest(&intent.manifest);
+    intent.replaces.iter().for_each(|old| assert_sound_descriptor(old));
+    true
+}
+
 #[test]
 fn a_damaged_intent_is_refused_or_sound() {
     let valid = intent().prop_map(|intent| intent.to_wire()).boxed();
-    for_all_doubtful(damaged_message(valid, intent_numbers), |wire| {
-        let Ok(intent) = Intent::from_wire(&wire) else { return false };
-        assert_sound_manifest(&intent.manifest);
-        intent.replaces.iter().for_each(|old| assert_sound_descriptor(old));
-        true
-    });
+    for_all_doubtful(damaged_message(valid, intent_numbers), check_intent);
 }

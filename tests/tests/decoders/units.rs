@@ -54,16 +54,18 @@ fn a_whole_size_is_its_number_times_its_unit_or_too_large() {
     });
 }
 
+pub fn check_size(text: &str) -> bool {
+    let parsed = parse_size(text);
+    match &parsed {
+        Ok(bytes) => assert_eq!(parse_size(&exact_size(*bytes)), parsed),
+        Err(error) => assert!(error.to_string().contains(&format!("{text:?}"))),
+    }
+    parsed.is_ok()
+}
+
 #[test]
 fn any_text_is_a_size_or_is_named_in_the_refusal() {
-    for_all_doubtful(prop_oneof![size_text(), damaged_text(size_text())], |text| {
-        let parsed = parse_size(&text);
-        match &parsed {
-            Ok(bytes) => assert_eq!(parse_size(&exact_size(*bytes)), parsed),
-            Err(error) => assert!(error.to_string().contains(&format!("{text:?}"))),
-        }
-        parsed.is_ok()
-    });
+    for_all_doubtful(prop_oneof![size_text(), damaged_text(size_text())], |text| check_size(&text));
 }
 
 #[test]
@@ -74,14 +76,18 @@ fn an_exact_duration_comes_back() {
     });
 }
 
+pub fn check_duration(text: &str) -> bool {
+    let parsed = parse_duration(text);
+    match &parsed {
+        Ok(duration) => assert_eq!(parse_duration(&exact_duration(*duration)), parsed),
+        Err(error) => assert!(error.to_string().contains(&format!("{text:?}"))),
+    }
+    parsed.is_ok()
+}
+
 #[test]
 fn any_text_is_a_duration_or_is_named_in_the_refusal() {
     for_all_doubtful(prop_oneof![duration_text(), damaged_text(duration_text())], |text| {
-        let parsed = parse_duration(&text);
-        match &parsed {
-            Ok(duration) => assert_eq!(parse_duration(&exact_duration(*duration)), parsed),
-            Err(error) => assert!(error.to_string().contains(&format!("{text:?}"))),
-        }
-        parsed.is_ok()
+        check_duration(&text)
     });
 }

@@ -21,11 +21,16 @@ fn a_value_comes_back_with_its_expiry() {
     });
 }
 
+pub fn stored_value() -> impl Strategy<Value = Vec<u8>> {
+    value_and_expiry()
+        .prop_map(|(value, expires_at)| RawValue { value: &value, expires_at }.encode().to_vec())
+}
+
+pub fn check_value(stored: &[u8]) -> bool {
+    RawValue::decode(stored).inspect(|value| assert_eq!(value.encode(), stored)).is_ok()
+}
+
 #[test]
 fn only_an_exact_encoding_is_accepted() {
-    let valid = value_and_expiry()
-        .prop_map(|(value, expires_at)| RawValue { value: &value, expires_at }.encode().to_vec());
-    for_all_doubtful(damaged_bytes(valid), |stored| {
-        RawValue::decode(&stored).inspect(|value| assert_eq!(value.encode(), stored)).is_ok()
-    });
+    for_all_doubtful(damaged_bytes(stored_value()), |stored| check_value(&stored));
 }
