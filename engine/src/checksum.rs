@@ -3,23 +3,17 @@
 use std::ops::ControlFlow;
 use std::time::SystemTime;
 
-use flotilla_proto::{Span, Table};
+use flotilla_proto::Span;
 use rocksdb::ReadOptions;
 
-use crate::raw_value::RawValue;
+use crate::garbage::is_outdated;
 use crate::{Data, Result};
 
 /// Each replica drops outdated data in its own time, so what is outdated by this is left out.
 #[derive(Clone, Copy, Debug)]
 pub struct Horizon {
     pub now: SystemTime,
-}
-
-impl Horizon {
-    fn outdates(&self, key: &[u8], value: &[u8]) -> bool {
-        Table::of(key) == Some(Table::Raw)
-            && RawValue::decode(value).is_ok_and(|value| !value.is_live_at(self.now))
-    }
+    pub safe_point: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,7 +41,7 @@ impl Data {
         cursor.seek_to_first();
         while let Some((key, value)) = cursor.item().filter(|_| flow.is_continue()) {
             let bytes = (key.len() + value.len()) as u64;
-            if !horizon.outdates(key, value) {
+            if !is_outdated(key, value, horizon.safe_point, || horizon.now) {
                 (digest.keys, digest.bytes) = (digest.keys + 1, digest.bytes + bytes);
                 for part in [key, value] {
                     hasher.update(&(part.len() as u32).to_be_bytes());

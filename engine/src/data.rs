@@ -1,8 +1,8 @@
 //! The RocksDB that holds the data and state of every range on the node.
 
 use std::ops::ControlFlow;
-
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use flotilla_proto::{RangeId, RangeState, Span, storage};
 use parking_lot::Mutex;
@@ -53,6 +53,8 @@ pub struct Data {
     pub(crate) pausing_compactions: Mutex<()>,
     pub(crate) leeway: Mutex<crate::clearing::Leeway>,
     pub(crate) damage: OnceLock<String>,
+    /// Shared with the compaction filter.
+    pub(crate) safe_point: Arc<AtomicU64>,
 }
 
 /// The data as of one moment. It holds up compaction, so keep it briefly.
@@ -90,10 +92,14 @@ impl Data {
             is_paused: spare_bytes < TIGHT_BYTES,
         };
         crate::damage::check_current_file(dir)?;
-        let bounds = Bounds::new();
-        let db = DB::open_cf_descriptors(&options::database(), dir, options::families(&bounds, fit, memory))
-            .map_err(damage_on_opening)?;
-        let data = Self { bounds, ..Self::around(db) };
+        let (bounds, safe_point) = (Bounds::new(), Arc::<AtomicU64>::default());
+        let db = DB::open_cf_descriptors(
+            &options::database(),
+            dir,
+            options::families(&bounds, safe_point.clone(), fit, memory),
+        )
+        .map_err(damage_on_opening)?;
+        let data = Self { bounds, safe_point, ..Self::around(db) };
         data.fit_compactions(Room::Ample, spare_bytes);
         if fit.is_paused {
             data.tune(&[("disable_auto_compactions", "false")])?;
@@ -114,6 +120,7 @@ impl Data {
             pausing_compactions: Mutex::default(),
             leeway: Mutex::default(),
             damage: OnceLock::new(),
+            safe_point: Arc::default(),
         }
     }
 

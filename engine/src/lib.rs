@@ -13,6 +13,7 @@ mod disk;
 mod error;
 mod export;
 mod folder;
+mod garbage;
 mod halving;
 mod import;
 mod log;
@@ -37,6 +38,7 @@ pub use disk::{DataOp, Disk, LogOp, StoredLog};
 pub use error::{Error, IoContext, Result};
 pub use export::{Checkpoint, Export, PatchSink};
 pub use folder::Folder;
+pub use garbage::Garbage;
 pub use import::{Imported, verify_file};
 pub use log::Log;
 pub use memory::MemoryBudget;
@@ -102,7 +104,10 @@ impl Engine {
         self.log.node_record(CLUSTER)
     }
 
+    /// From then on, compaction goes by the record's safe point.
     pub fn remember_cluster(&self, cluster: &ClusterRecord) -> Result<()> {
-        self.log.put_node_record(CLUSTER, cluster)
+        self.log.put_node_record(CLUSTER, cluster)?;
+        self.data.raise_safe_point(cluster.safe_point);
+        Ok(())
     }
 }

@@ -1,17 +1,16 @@
 //! How RocksDB is laid out and tuned.
 
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use flotilla_proto::Table;
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DataBlockIndexType, LogLevel,
     Options, ReadOptions, ReadTier,
 };
 
-use crate::MemoryBudget;
 use crate::native::Bounds;
-use crate::raw_value::RawValue;
+use crate::{MemoryBudget, garbage};
 
 /// The keys of every table.
 pub(crate) const DATA: &str = "default";
@@ -27,9 +26,6 @@ pub(crate) const LEVEL_0_CROWDED: u64 = 12;
 /// RocksDB slows writes down at either of these.
 pub(crate) const LEVEL_0_SLOWDOWN: u64 = 20;
 pub(crate) const PENDING_BYTES_SLOWDOWN: u64 = 64 << 30;
-
-/// Expired values stay on disk this long, so that a clock that jumps ahead and back destroys nothing.
-const EXPIRY_GRACE: Duration = Duration::from_secs(3600);
 
 pub(crate) fn database() -> Options {
     let mut options = Options::default();
@@ -59,7 +55,12 @@ pub(crate) struct Fit {
     pub is_paused: bool,
 }
 
-pub(crate) fn families(bounds: &Bounds, fit: Fit, memory: MemoryBudget) -> [ColumnFamilyDescriptor; 2] {
+pub(crate) fn families(
+    bounds: &Bounds,
+    safe_point: Arc<AtomicU64>,
+    fit: Fit,
+    memory: MemoryBudget,
+) -> [ColumnFamilyDescriptor; 2] {
     let mut data = data_files();
     let mut table = table_format();
     let cache = Cache::new_hyper_clock_cache(memory.block_cache(), 0);
@@ -86,7 +87,13 @@ pub(crate) fn families(bounds: &Bounds, fit: Fit, memory: MemoryBudget) -> [Colu
     data.set_level_zero_slowdown_writes_trigger(LEVEL_0_SLOWDOWN as i32);
     data.set_soft_pending_compaction_bytes_limit(PENDING_BYTES_SLOWDOWN as usize);
     data.set_target_file_size_base(FILE_BYTES);
-    data.set_compaction_filter("expired raw values", drop_expired);
+    data.set_compaction_filter("garbage", move |_level, key: &[u8], value: &[u8]| {
+        if garbage::may_drop(key, value, safe_point.load(Ordering::SeqCst)) {
+            Decision::Remove
+        } else {
+            Decision::Keep
+        }
+    });
 
     let (mut state, mut table) = (Options::default(), BlockBasedOptions::default());
     table.set_block_cache(&cache);
@@ -136,14 +143,4 @@ fn table_format() -> BlockBasedOptions {
     table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
     table.set_block_restart_interval(4);
     table
-}
-
-fn drop_expired(_level: u32, key: &[u8], value: &[u8]) -> Decision {
-    let expiry = RawValue::decode(value).ok().and_then(|value| value.expires_at);
-    match expiry {
-        Some(expiry) if Table::of(key) == Some(Table::Raw) && expiry < SystemTime::now() - EXPIRY_GRACE => {
-            Decision::Remove
-        }
-        _ => Decision::Keep,
-    }
 }

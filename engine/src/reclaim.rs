@@ -8,6 +8,7 @@
 use std::collections::{HashMap, HashSet};
 
 use flotilla_proto::storage::mutation::Action;
+use flotilla_proto::txn_keys::{self, Kind, Slot};
 use flotilla_proto::{RangeId, Span};
 
 use crate::{Data, DataOp, Result};
@@ -45,6 +46,11 @@ impl SinceLook {
     }
 }
 
+/// Every commit deletes its locks, mostly before they have left the memtable.
+fn is_lock(key: &[u8]) -> bool {
+    matches!(txn_keys::parse(key), Some((_, Kind::Txn(_, Slot::Head))))
+}
+
 impl Data {
     /// Runs `write`, and books what it deletes. A range's state comes after its mutations, and after
     /// the dropping of a range that it absorbs.
@@ -66,6 +72,7 @@ impl Data {
                             }
                         }
                         if let Some(Action::Delete(_)) = mutation.action
+                            && !is_lock(&mutation.key)
                             && let weight @ 1.. = since_look.next_weight()
                             && let Ok(Some(value)) = self.noting_damage(self.db.get_pinned(&mutation.key))
                         {

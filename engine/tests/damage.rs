@@ -162,7 +162,7 @@ fn digest(engine: &Engine, mut meanwhile: impl FnMut()) -> Digest {
     };
     engine
         .data
-        .checksum(&Table::Raw.whole(), Horizon { now: SystemTime::now() }, on_progress)
+        .checksum(&Table::Raw.whole(), Horizon { now: SystemTime::now(), safe_point: 0 }, on_progress)
         .unwrap()
         .unwrap()
 }

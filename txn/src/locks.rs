@@ -88,8 +88,8 @@ pub(crate) fn lock_of(head: &Head, start_ts: u64) -> Option<&Lock> {
     head.lock.as_ref().filter(|lock| lock.start_ts == start_ts)
 }
 
-pub(crate) fn has_expired(lock: &Lock, now: u64) -> bool {
-    (lock.start_ts >> LOGICAL_BITS).saturating_add(lock.ttl_ms) < now >> LOGICAL_BITS
+pub fn has_expired(start_ts: u64, ttl_ms: u64, now: u64) -> bool {
+    (start_ts >> LOGICAL_BITS).saturating_add(ttl_ms) < now >> LOGICAL_BITS
 }
 
 /// It copies, so that a reply does not keep the lock's value in memory.

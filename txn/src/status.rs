@@ -59,7 +59,7 @@ fn judge_lock(
 ) -> Result<CheckTxnStatusResponse, Error> {
     let mut reply = CheckTxnStatusResponse::default();
     let is_async = lock.async_commit && !request.force_sync_commit;
-    let is_dead = !is_async && has_expired(&lock, request.current_ts);
+    let is_dead = !is_async && has_expired(lock.start_ts, lock.ttl_ms, request.current_ts);
     // A pessimistic transaction may have changed its primary key. A prewritten secondary follows the new one.
     if lock.primary != key.user && !(is_dead && lock.intent() == Intent::Pessimistic) {
         let mismatch = PrimaryMismatch { lock_info: Some(describe(&key.user, &lock)) };
@@ -127,7 +127,7 @@ impl Write for CleanupRequest {
         let head = writer.reader.head(&key)?;
         if let Some(lock) = lock_of(&head, self.start_version)
             && self.current_ts != 0
-            && !has_expired(lock, self.current_ts)
+            && !has_expired(lock.start_ts, lock.ttl_ms, self.current_ts)
         {
             return Err(locked(describe(&key.user, lock)).into());
         }

@@ -45,7 +45,8 @@ impl Checksums {
         request: &ChecksumRequest,
     ) -> Result<impl Future<Output = Result<ReplicaChecksum, Status>> + use<>, Status> {
         let now = UNIX_EPOCH.checked_add(Duration::from_millis(request.now_millis));
-        let horizon = Horizon { now: now.ok_or(Malformed("a checksum's time is out of range"))? };
+        let now = now.ok_or(Malformed("a checksum's time is out of range"))?;
+        let horizon = Horizon { now, safe_point: request.safe_point };
         let mut expected = self.expected.lock();
         expected.retain(|_, waiting| !waiting.reply.is_closed());
         let _place = (self.places.clone().try_acquire_owned())

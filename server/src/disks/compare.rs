@@ -9,7 +9,7 @@ use flotilla_proto::peer::lead_request::Action;
 use flotilla_proto::peer::{ChecksumRequest, ReplicaChecksum};
 use flotilla_proto::storage::Command;
 use flotilla_proto::storage::command::Kind;
-use flotilla_proto::{Descriptor, Member, NodeId, RangeId};
+use flotilla_proto::{Descriptor, Member, NodeId, RangeId, Table};
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use tonic::{Code, Status};
@@ -24,16 +24,26 @@ type Answer = Result<ReplicaChecksum, Status>;
 
 /// Nothing is found if all replicas agree. A range that changes meanwhile is tried again.
 pub(crate) async fn compare(
-    node: &Node,
+    node: &Arc<Node>,
     range: RangeId,
     bytes_per_second: u64,
 ) -> Result<Vec<Finding>, Status> {
-    let mut attempts = 0;
+    let (mut attempts, mut safe_point) = (0, node.cluster.safe_point());
     loop {
-        attempts += 1;
         let descriptor = current_descriptor(node, range).await?;
-        let findings =
-            gather(node, &descriptor, bytes_per_second).await.map(|answers| judge(&descriptor, &answers));
+        let answers = gather(node, &descriptor, bytes_per_second, safe_point).await;
+        let findings = answers.map(|answers| judge(&descriptor, &answers));
+        // A replica may have collected by a later safe point, here or where its snapshot came from. As that
+        // may go on rising, the second try leaves out all that could ever be collected.
+        let differs = |one: &Finding| matches!(one.kind(), Found::Outvoted | Found::Disputed);
+        if descriptor.table() == Table::Txn
+            && findings.as_ref().is_ok_and(|all| all.iter().any(differs))
+            && node.current_safe_point().await? > safe_point
+        {
+            safe_point = u64::MAX;
+            continue;
+        }
+        attempts += 1;
         let is_doubtful =
             !findings.as_ref().is_ok_and(|all| all.iter().all(|one| one.kind() != Found::Unchecked));
         if attempts == ATTEMPTS || !is_doubtful || current_descriptor(node, range).await? == descriptor {
@@ -55,9 +65,11 @@ async fn gather(
     node: &Node,
     range: &Descriptor,
     bytes_per_second: u64,
+    safe_point: u64,
 ) -> Result<Vec<(Member, Answer)>, Status> {
     let now_millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-    let request = ChecksumRequest { caller: None, id: fastrand::u64(..), now_millis, bytes_per_second };
+    let request =
+        ChecksumRequest { caller: None, id: fastrand::u64(..), now_millis, bytes_per_second, safe_point };
     let expect = |member: &Member| node.peers.while_up(member.node, expect_at(node, member.node, request));
     let expecting = join_all(range.members.iter().map(expect)).await;
 
@@ -126,7 +138,7 @@ fn judge(range: &Descriptor, answers: &[(Member, Answer)]) -> Vec<Finding> {
 
 #[cfg(test)]
 mod tests {
-    use flotilla_proto::{ReplicaId, Role, Table};
+    use flotilla_proto::{ReplicaId, Role};
 
     use super::*;
 

@@ -8,7 +8,10 @@ mod latches;
 mod lock_index;
 mod promises;
 mod reads;
+mod remote;
 mod resolving;
+mod settling;
+mod sweeping;
 mod tenure;
 mod waits;
 mod writes;
@@ -46,6 +49,7 @@ pub(crate) struct Transactions {
     clearing: tokio::sync::Mutex<()>,
     lock_waits: IntCounter,
     refusals: IntCounterVec,
+    sweeps: IntCounter,
 }
 
 impl Transactions {
@@ -54,6 +58,9 @@ impl Transactions {
             IntCounter::new("flotilla_txn_lock_waits_total", "Times that a request waited for a lock.")?;
         let refusals = Opts::new("flotilla_txn_refusals_total", "Requests refused for what their keys held.");
         let refusals = IntCounterVec::new(refusals, &["cause"])?;
+        let sweeps =
+            IntCounter::new("flotilla_txn_sweeps_total", "Replicas compacted for their old versions.")?;
+        registry.register(Box::new(sweeps.clone()))?;
         registry.register(Box::new(lock_waits.clone()))?;
         registry.register(Box::new(refusals.clone()))?;
         for cause in ["locked", "conflict", "deadlock", "other"] {
@@ -68,6 +75,7 @@ impl Transactions {
             clearing: tokio::sync::Mutex::default(),
             lock_waits,
             refusals,
+            sweeps,
         })
     }
 
@@ -85,5 +93,6 @@ impl Transactions {
 
 pub(crate) fn start_chores(node: &Arc<Node>) {
     tokio::spawn(deadlocks::keep_breaking(node.clone()));
+    tokio::spawn(sweeping::keep_sweeping(node.clone()));
     tokio::spawn(tenure::keep_forgetting(node.clone()));
 }

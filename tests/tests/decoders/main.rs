@@ -7,6 +7,7 @@ mod damage;
 mod keys;
 mod messages;
 mod ranges;
+mod records;
 mod requests;
 mod runner;
 mod settings;

@@ -2,6 +2,7 @@
 
 mod bare;
 mod basics;
+mod collecting;
 mod locking;
 mod promises;
 mod upheaval;

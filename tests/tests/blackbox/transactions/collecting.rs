@@ -1,0 +1,90 @@
+//! Old versions, and the safe point below which they go.
+
+use flotilla_client::{NodeId, RangeId};
+use flotilla_tests::{Cluster, wait_until};
+use tikv_client::{Timestamp, TimestampExt};
+
+use super::bare::{get, now, prewrite, send};
+use super::*;
+
+const KEYS: usize = 200;
+
+/// Writes 2 MB that do not compress.
+async fn overwrite(client: &TransactionClient) {
+    let noise = || String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(10_000));
+    let pairs: Vec<_> = (0..KEYS).map(|number| (format!("k{number}"), noise())).collect();
+    put(client, &Vec::from_iter(pairs.iter().map(|(key, value)| (key.as_str(), value.as_str())))).await;
+    // This waits for the locks of the secondary keys.
+    assert_eq!(contents(client).await.len(), KEYS);
+}
+
+#[tokio::test]
+async fn an_idle_range_gives_back_the_space_of_what_lies_below_the_safe_point() {
+    let cluster = Cluster::start(3).await;
+    let (client, range) = (connect(&cluster).await, split(&cluster, &["a"]).await[0]);
+    for _ in 0..4 {
+        overwrite(&client).await;
+    }
+    let (safe_point, kept) = (client.current_timestamp().await.unwrap(), contents(&client).await);
+    let mut deleting = client.begin_with_options(optimistic()).await.unwrap();
+    for number in 1..KEYS {
+        deleting.delete(format!("k{number}")).await.unwrap();
+    }
+    deleting.commit().await.unwrap();
+    assert_eq!(contents(&client).await, kept[..1]);
+    cluster.cli(&format!("range compact {range}")).await.succeeded();
+    let all_hold = async |bytes: std::ops::Range<u64>| {
+        let holds = async || cluster.nodes().iter().all(|node| bytes.contains(&node.data_bytes()));
+        wait_until(&format!("each node holds {bytes:?} bytes"), holds).await;
+    };
+    all_hold(7_000_000..u64::MAX).await;
+
+    assert!(client.gc(safe_point.clone()).await.unwrap());
+    all_hold(2_000_000..3_000_000).await;
+    let scan_at = async |version| {
+        let mut snapshot = client.snapshot(Timestamp::from_version(version), optimistic());
+        snapshot
+            .scan("a".to_owned().."z".to_owned(), u32::MAX)
+            .await
+            .map(|pairs| Vec::from_iter(pairs.map(show)))
+    };
+    assert!(scan_at(safe_point.version()).await.unwrap() == kept);
+    assert_fails_with(scan_at(safe_point.version() - 1).await, "below the GC safe point");
+
+    assert!(client.gc(client.current_timestamp().await.unwrap()).await.unwrap());
+    all_hold(0..1_000_000).await;
+    assert_eq!(contents(&client).await, kept[..1]);
+}
+
+#[tokio::test]
+async fn replicas_that_have_collected_at_different_times_agree_and_none_serves_the_past() {
+    let mut cluster = Cluster::start(4).await;
+    let (client, range) = (connect(&cluster).await, split(&cluster, &["a"]).await[0]);
+    put(&client, &[("k", "old")]).await;
+    let past = now(&client).await;
+    put(&client, &[("k", "new")]).await;
+    assert!(client.gc(client.current_timestamp().await.unwrap()).await.unwrap());
+    // Too little is garbage for a node to act by itself. Node 3 misses the compaction, and keeps it.
+    cluster.transfer_leader(range, 2).await;
+    wait_until("node 2 knows the safe point", async || {
+        send(&cluster, "k", get("k", past)).await.key_error.is_some()
+    })
+    .await;
+    cluster.node_mut(3).kill().await;
+    cluster.cli(&format!("range compact {range}")).await.failed_with("not compacted on node 3");
+    cluster.node_mut(3).start().await;
+    cluster.wait_until_healthy().await;
+    cluster.admin().add_replica(RangeId(range), NodeId(4), |_| {}).await.unwrap();
+    cluster.cli("check").await.succeeded();
+
+    cluster.kill_all().await;
+    cluster.restart_all().await;
+    for leader in [4, 3, 2] {
+        cluster.transfer_leader(range, leader).await;
+        assert!(send(&cluster, "k", get("k", past)).await.key_error.unwrap().abort.contains("safe point"));
+        assert!(
+            send(&cluster, "k", prewrite(&["k"], "k", past)).await.errors[0].abort.contains("safe point")
+        );
+        assert_eq!(send(&cluster, "k", get("k", now(&client).await)).await.value, "new");
+    }
+}
