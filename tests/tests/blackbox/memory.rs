@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::Bytes;
 use flate2::write::GzEncoder;
 use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawGetResponse, RawPutRequest};
-use flotilla_proto::tikv::pdpb::GetMembersRequest;
+use flotilla_proto::tikv::pdpb::{GetMembersRequest, TsoRequest};
 use flotilla_proto::tikv::tikvpb::BatchCommandsRequest;
 use flotilla_proto::tikv::tikvpb::batch_commands_request::Request;
 use flotilla_proto::tikv::tikvpb::batch_commands_request::request::Cmd;
@@ -36,9 +36,9 @@ async fn call(
     parts: impl Stream<Item = Bytes> + Send + 'static,
 ) -> anyhow::Result<http::Response<tonic::body::Body>> {
     let body = tonic::body::Body::new(axum::body::Body::from_stream(parts.map(Ok::<_, Infallible>)));
-    let request = http::Request::post(format!("/tikvpb.Tikv/{method}"))
+    let request = http::Request::post(format!("/{method}"))
         .header("content-type", "application/grpc")
-        .header("grpc-encoding", "gzip");
+        .header("grpc-encoding", if method.starts_with("tikvpb.") { "gzip" } else { "identity" });
     std::future::poll_fn(|task| channel.poll_ready(task)).await?;
     Ok(channel.call(request.body(body)?).await?)
 }
@@ -51,7 +51,11 @@ fn stall_halfway(cluster: &Cluster, stalled: &Arc<AtomicUsize>) {
         std::future::pending().await
     });
     let sent = stream::iter([prefix(false, 60 * MIB)]).chain(stream::repeat(vec![0; MIB].into()).take(40));
-    tokio::spawn(call(wire::channel(cluster.node(1).raw_address()), "RawPut", sent.chain(silence)));
+    tokio::spawn(call(
+        wire::channel(cluster.node(1).raw_address()),
+        "tikvpb.Tikv/RawPut",
+        sent.chain(silence),
+    ));
 }
 
 fn assert_within_budget(cluster: &mut Cluster) {
@@ -109,12 +113,37 @@ async fn a_client_that_takes_no_replies_holds_little_and_loses_that_to_one_that_
 
     let deaf = wire::channel(node.raw_address());
     let framed = |message: Vec<u8>| stream::iter([prefix(false, message.len()), message.into()]);
-    let _unread = call(deaf.clone(), "BatchCommands", framed(batch.encode_to_vec())).await.unwrap();
-    let gets = join_all((0..60).map(|_| call(deaf.clone(), "RawGet", framed(get.encode_to_vec())))).await;
+    let _unread =
+        call(deaf.clone(), "tikvpb.Tikv/BatchCommands", framed(batch.encode_to_vec())).await.unwrap();
+    let gets =
+        join_all((0..60).map(|_| call(deaf.clone(), "tikvpb.Tikv/RawGet", framed(get.encode_to_vec()))))
+            .await;
     assert!(gets.iter().any(Result::is_err), "every reply was sent to a client that takes none");
     assert_eq!(client.get("large").await.unwrap().unwrap().len(), 7 * MIB);
     assert!(cluster.node_mut(1).process().stderr().contains("it does not take its replies"));
     assert_within_budget(&mut cluster);
+}
+
+#[tokio::test]
+async fn idle_streams_answer_for_the_buffers_that_their_large_requests_have_left() {
+    let mut cluster = Cluster::with_least_memory(1).await;
+    // One timestamp, and 3 MiB in a field that the node does not know.
+    let request = [
+        &TsoRequest { count: 1, ..Default::default() }.encode_to_vec()[..],
+        &[0x7a, 0x80, 0x80, 0xc0, 1],
+        &vec![0; 3 * MIB],
+    ];
+    let (request, mut answered) = (Bytes::from(request.concat()), Vec::new());
+    for _ in 0..20 {
+        let parts = stream::iter([prefix(false, request.len()), request.clone()]).chain(stream::pending());
+        let Ok(response) = call(wire::channel(cluster.node(1).address), "pdpb.PD/Tso", parts).await else {
+            continue;
+        };
+        let mut replies = axum::body::Body::new(response.into_body()).into_data_stream();
+        answered.push((replies.next().await, replies));
+    }
+    assert!(matches!(answered[0].0, Some(Ok(_))), "{:?}", answered[0].0);
+    assert!(cluster.node_mut(1).process().stderr().contains("connections hold too much memory"));
 }
 
 #[tokio::test]
@@ -146,7 +175,8 @@ async fn a_request_that_would_grow_too_large_is_refused_before_it_is_decoded() {
         ([prefix(false, 0), prefix(false, 0)], "takes one request"),
     ] {
         let parts = stream::iter(parts).chain(stream::pending());
-        let response = call(wire::channel(node.raw_address()), "RawBatchPut", parts).await.unwrap();
+        let response =
+            call(wire::channel(node.raw_address()), "tikvpb.Tikv/RawBatchPut", parts).await.unwrap();
         let refusal = Status::from_header_map(response.headers()).unwrap();
         assert!(refusal.message().contains(words), "expected {words:?} in {refusal}");
     }

@@ -25,10 +25,17 @@ const ITEM_BYTES: usize = 256;
 /// A message joins the queue for room when this much of it has come, so that a bare promise holds nothing.
 const EARNEST_BYTES: usize = 16 << 10;
 
-pub(super) fn messages(body: Body, call: Arc<Call>, method: Option<Method>, is_gzip: bool) -> Body {
+pub(super) fn messages(
+    body: Body,
+    call: Arc<Call>,
+    method: Option<Method>,
+    is_gzip: bool,
+    keeps_buffer: bool,
+) -> Body {
     call.holder.connection.calls_not_reading.fetch_add(1, Relaxed);
     let source = Source { body, call: call.clone(), rest: Bytes::new(), is_reading: false };
-    let inbound = Inbound { source, call, method, is_gzip, has_had_one: false, on_stream: None };
+    let buffer = keeps_buffer.then(|| (0, call.charge(0)));
+    let inbound = Inbound { source, call, buffer, method, is_gzip, has_had_one: false, on_stream: None };
     Body::new(StreamBody::new(futures::stream::try_unfold(inbound, |mut inbound| async move {
         Ok::<_, Status>(inbound.next().await?.map(|message| (Frame::data(message), inbound)))
     })))
@@ -42,6 +49,8 @@ struct Inbound {
     has_had_one: bool,
     /// What covers a stream's last message until the next is asked for.
     on_stream: Option<(Share, Charge)>,
+    /// The size of a stream's largest message so far, if its decoder keeps that much.
+    buffer: Option<(usize, Charge)>,
 }
 
 impl Inbound {
@@ -76,6 +85,10 @@ impl Inbound {
         charge.set(share.leaves(bytes));
         if self.is_stream() {
             self.on_stream = Some((share, charge));
+            if let Some((largest, kept)) = &mut self.buffer {
+                *largest = plain.len().max(*largest);
+                kept.set(*largest);
+            }
         } else {
             *self.call.request.lock() = Some((share, charge));
             // The handler runs only when the caller has ended its side.

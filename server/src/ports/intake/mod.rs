@@ -145,7 +145,9 @@ impl Service<Request<Body>> for Guarded {
         };
         let is_gzip = request.headers().get("grpc-encoding").is_some_and(|name| name == "gzip");
         request.extensions_mut().insert(call.clone());
-        let request = request.map(|body| inbound::messages(body, call.clone(), method, is_gzip));
+        let keeps_buffer = streams::keeps_buffer(request.uri().path());
+        let request =
+            request.map(|body| inbound::messages(body, call.clone(), method, is_gzip, keeps_buffer));
         let reply = move |response: Response<Body>| {
             call.request.lock().take();
             response.map(|body| outbound::replies(body, call))

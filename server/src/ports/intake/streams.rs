@@ -15,6 +15,11 @@ use tonic::metadata::GRPC_CONTENT_TYPE;
 
 use super::PREFIX_BYTES;
 
+/// Whether a client's stream on this path is left to Tonic. Peers are too few for their buffers to add up.
+pub(super) fn keeps_buffer(path: &str) -> bool {
+    path != "/tikvpb.Tikv/BatchCommands" && !path.starts_with("/flotilla.peer.Peer/")
+}
+
 /// `body` must come from the intake, which makes each frame one message.
 pub(crate) fn decode_stream<T: Message + Default>(
     body: axum::body::Body,
