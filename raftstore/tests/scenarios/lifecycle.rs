@@ -47,6 +47,28 @@ fn overlapping_snapshots_are_refused_from_acceptance_until_the_install_ends() {
 }
 
 #[test]
+fn a_snapshot_goes_only_to_a_member_and_its_id_is_durable_before_any_message_names_it() {
+    let mut sim = Sim::new(Config::default());
+    sim.fill("k", 5);
+    sim.isolate(N4);
+    let mut too_early = sim.cut_snapshot(RANGE, N3);
+    too_early.to = N4;
+    assert!(matches!(sim.deliver(&too_early), Verdict::Refused(reason) if reason.contains("as a member")));
+
+    sim.change(RANGE, Step::AddLearnerOnNode(N4.0));
+    let snapshot = sim.cut_snapshot(RANGE, N4);
+    assert_eq!(sim.deliver(&snapshot), Verdict::Installed);
+    sim.restart(N4);
+    sim.run_for(seconds(1));
+    assert_eq!(
+        (sim.log(N4, RANGE).record.replica, sim.keys(N4, RANGE)),
+        (snapshot.offer.to.0, snapshot.keys)
+    );
+    sim.heal();
+    sim.change(RANGE, Step::Promote(snapshot.offer.to.0));
+}
+
+#[test]
 fn a_late_split_keeps_the_vote_already_cast_in_the_new_range() {
     let mut sim = Sim::new(Config::default());
     sim.network.drops = Some(Box::new(|packet| packet.to == N3 && packet.message.range == RANGE.0));
