@@ -28,10 +28,10 @@ fn stored(name: &str, value: &str) -> Settings {
 pub fn check_acceptance(name: &str, typed: &str) -> bool {
     let setting = Setting::named(name).unwrap();
     let Ok(canonical) = setting.canonical(typed) else { return false };
-    let settings = stored(name, &canonical);
-    assert_eq!(settings, stored(name, typed));
+    let settings = stored(setting.name, &canonical);
+    assert_eq!(settings, stored(setting.name, typed));
     assert_eq!(setting.value_in(&settings), canonical);
-    for other in SETTINGS.iter().filter(|other| other.name != name) {
+    for other in SETTINGS.iter().filter(|other| other.name != setting.name) {
         assert_eq!(other.value_in(&settings), other.value_in(&Settings::default()));
     }
     true
