@@ -14,6 +14,11 @@ test: setup
 soak: setup
 	cargo run --locked -p flotilla-sim -- $(or $(ARGS),--from $$(date +%s) --duration 10m)
 
+## Fuzzes the decoders for four minutes, unless ARGS says otherwise.
+.PHONY: fuzz
+fuzz: setup
+	scripts/fuzz $(ARGS)
+
 ## Measures Flotilla beside etcd and bare RocksDB. The data goes under target/, as /tmp may be in memory.
 bench: setup
 	cargo build --release --locked --bins

@@ -10,6 +10,7 @@ mod damage;
 mod keys;
 mod messages;
 mod ranges;
+mod records;
 mod requests;
 mod runner;
 mod settings;
@@ -22,6 +23,7 @@ use std::{env, fs};
 
 use flotilla_proto::memcomparable;
 use flotilla_proto::peer::Caller;
+use flotilla_txn::records::Record;
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::TestRunner;
@@ -55,6 +57,10 @@ fn of_message<M: Message + Default + 'static>(
     Decoder { samples: samples.prop_map(|wire| wire.encode_to_vec()).boxed(), check: Box::new(check) }
 }
 
+fn of_record<R: Record + std::fmt::Debug + 'static>(samples: BoxedStrategy<R>) -> Decoder {
+    of_bytes(samples.prop_map(|record| record.to_stored().into()), records::check_record::<R>)
+}
+
 fn decoders() -> Vec<Decoder> {
     let caller = Caller::default();
     let setting = (settings::name(), settings::value()).prop_map(|(name, value)| format!("{name}={value}"));
@@ -73,6 +79,10 @@ fn decoders() -> Vec<Decoder> {
         of_message(snapshots::offer().prop_map(move |it| it.to_wire(caller)), snapshots::check_offer),
         of_message(snapshots::order().prop_map(move |it| it.to_wire(caller)), snapshots::check_order),
         of_message(snapshots::intent().prop_map(|it| it.to_wire()), snapshots::check_intent),
+        of_bytes(records::any_stored_key(), records::check_key),
+        of_record(records::head()),
+        of_record(records::version()),
+        of_record(records::outcome()),
         of_text(units::size_text(), units::check_size),
         of_text(units::duration_text(), units::check_duration),
         of_text(setting, |line| {
