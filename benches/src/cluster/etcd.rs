@@ -103,9 +103,12 @@ impl EtcdCluster {
         Ok(())
     }
 
+    pub fn endpoints(&self) -> Vec<String> {
+        self.members.iter().map(|member| member.endpoint.clone()).collect()
+    }
+
     pub async fn connect(&self, members: Members, timeout: Duration) -> Result<Etcd> {
-        let endpoints: Vec<_> = self.members.iter().map(|member| member.endpoint.clone()).collect();
-        Etcd::connect(&endpoints, members, timeout).await
+        Etcd::connect(&self.endpoints(), members, timeout).await
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {

@@ -5,6 +5,7 @@ mod failover;
 mod fill;
 mod findings;
 mod ledger;
+mod mdtest;
 mod rebalance;
 mod snapshot;
 mod steady_load;
@@ -31,6 +32,8 @@ pub enum Scenario {
     Rebalance(rebalance::Rebalance),
     /// Measure what clients feel of crashes, restarts and overload, on clusters of its own
     Failover(failover::Failover),
+    /// Measure how fast JuiceFS creates files on Flotilla and on etcd, on clusters of its own
+    Mdtest(mdtest::Mdtest),
 }
 
 impl Scenario {
@@ -41,6 +44,7 @@ impl Scenario {
                 Self::Snapshot(scenario) => scenario.measure().await,
                 Self::Rebalance(scenario) => scenario.measure().await,
                 Self::Failover(scenario) => scenario.measure().await,
+                Self::Mdtest(scenario) => scenario.measure().await,
             }
         };
         let (mut terminate, mut hang_up) = (signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
