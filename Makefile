@@ -1,4 +1,4 @@
-.PHONY: run test soak bench lint setup
+.PHONY: run test interop soak bench mdtest lint setup
 
 ## Builds Flotilla and starts a three-node cluster on this machine.
 run: setup
@@ -9,6 +9,12 @@ run: setup
 test: setup
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
+
+## Installs TiKV's own clients and JuiceFS into the cache, and runs them against real nodes.
+interop: setup
+	scripts/install-clients
+	cargo build --workspace --locked --bins --test interop
+	cargo test --workspace --locked --test interop -- $(ARGS)
 
 ## Runs new seeds of the simulation for ten minutes, unless ARGS says otherwise.
 soak: setup
@@ -24,12 +30,19 @@ bench: setup
 	cargo build --release --locked --bins
 	etcd=$$(scripts/install-etcd) && TMPDIR=target exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
 
+## Measures how fast JuiceFS creates files on Flotilla and on etcd.
+mdtest: setup
+	cargo build --release --locked --bins
+	etcd=$$(scripts/install-etcd) && clients=$$(scripts/install-clients juicefs) && TMPDIR=target \
+	  exec target/release/flotilla-bench mdtest --etcd "$$etcd" --juicefs "$$clients/juicefs" $(ARGS)
+
 lint:
 	@scripts/setup shellcheck clang-format clang-tidy
 	cargo fmt --all --check
-	cargo clippy --workspace --locked --all-targets -- -D warnings
+	cargo clippy --workspace --locked --all-targets --test interop -- -D warnings
 	shellcheck scripts/* .ci/run
 	scripts/lint-cpp
+	scripts/lint-python
 
 setup:
 	@scripts/setup
