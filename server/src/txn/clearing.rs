@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use flotilla_placement::RangeEntry;
 use flotilla_proto::Span;
 use flotilla_proto::tikv::kvrpcpb::DeleteRangeRequest;
 use flotilla_txn::{Clearing, Reader, Space};
+use futures::TryStreamExt;
 
 use super::Target;
 use super::access::Extent;
@@ -12,9 +14,14 @@ use super::remote::key_at;
 use crate::kv::Failure;
 use crate::node::Node;
 
+/// The Rust client gives the destruction of a span two seconds, however many ranges it has.
+const RANGES_AT_ONCE: usize = 32;
+
 impl Node {
     /// The span must lie inside the range. It takes many log entries, and a failure leaves it part done.
     pub async fn txn_delete_range(self: &Arc<Self>, target: Target, span: Span) -> Result<(), Failure> {
+        // Waking the range and earning its lease need not take up the node's one turn.
+        self.through_election(|| self.read_permit(target.range)).await?;
         let mut rest = Some(span).filter(|span| !span.is_empty());
         while let Some(span) = rest {
             let _turn = self.transactions.clearing.lock().await;
@@ -38,7 +45,27 @@ impl Node {
 
     /// A client asks every node, and names no range. Each node sees to the whole span through the ranges'
     /// leaders, so that no range is missed because it moved between two of them.
-    pub async fn txn_destroy_range(&self, space: Space, mut rest: Span) -> Result<(), Failure> {
+    pub async fn txn_destroy_range(&self, space: Space, span: Span) -> Result<(), Failure> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        let mut bounds = vec![span.start.clone()];
+        let start_of = |range: &RangeEntry| range.descriptor.span.start.clone();
+        bounds.extend(
+            self.cluster.directory().overlapping(&span).map(start_of).filter(|start| *start > span.start),
+        );
+        bounds.push(span.end);
+        let parts: Vec<_> = bounds
+            .array_windows()
+            .map(|[start, end]| Ok(Span { start: start.clone(), end: end.clone() }))
+            .collect();
+        futures::stream::iter(parts)
+            .try_for_each_concurrent(RANGES_AT_ONCE, |part| self.destroy_part(space, part))
+            .await
+    }
+
+    /// The part was within one range, but need not be by now.
+    async fn destroy_part(&self, space: Space, mut rest: Span) -> Result<(), Failure> {
         while !rest.is_empty() {
             let request = |range: &Span| {
                 let Span { start, end } = rest.intersection(range);
