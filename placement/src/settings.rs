@@ -19,6 +19,7 @@ pub struct Settings {
     pub dead_after: Duration,
     pub balance: bool,
     pub check_interval: Option<Duration>,
+    pub txn_retention: Option<Duration>,
 }
 
 impl Default for Settings {
@@ -35,6 +36,7 @@ impl Default for Settings {
             dead_after: Duration::from_secs(300),
             balance: true,
             check_interval: Some(Duration::from_secs(24 * 3600)),
+            txn_retention: None,
         }
     }
 }
@@ -59,7 +61,7 @@ pub struct Setting {
     show: fn(&Settings) -> String,
 }
 
-pub static SETTINGS: [Setting; 11] = [
+pub static SETTINGS: [Setting; 12] = [
     Setting {
         name: "replicas",
         meaning: "Voters for each range",
@@ -129,6 +131,14 @@ pub static SETTINGS: [Setting; 11] = [
             duration_or_off(text, Duration::from_secs(1)).map(|value| settings.check_interval = value)
         },
         show: |settings| settings.check_interval.map_or("off".into(), exact_duration),
+    },
+    Setting {
+        name: "txn.retention",
+        meaning: "The age at which old versions are given up; off leaves that to clients' collectors",
+        set: |settings, text| {
+            duration_or_off(text, Duration::from_secs(1)).map(|value| settings.txn_retention = value)
+        },
+        show: |settings| settings.txn_retention.map_or("off".into(), exact_duration),
     },
 ];
 

@@ -2,6 +2,7 @@
 
 mod oracle;
 mod relay;
+mod retention;
 mod sequence;
 
 use std::sync::Arc;
@@ -33,6 +34,7 @@ impl Timestamps {
         let start = |node: &Arc<Node>| {
             tokio::spawn(relay::keep_relaying(node.clone(), queue));
             tokio::spawn(oracle::keep_ahead(node.clone()));
+            tokio::spawn(retention::keep_raising_safe_point(node.clone()));
         };
         (Self { oracle: Oracle::default(), relay }, start)
     }
