@@ -39,7 +39,8 @@ mdtest: setup
 lint:
 	@scripts/setup shellcheck clang-format clang-tidy
 	cargo fmt --all --check
-	cargo clippy --workspace --locked --all-targets --test interop -- -D warnings
+	cargo clippy --workspace --locked --all-targets -- -D warnings
+	cargo clippy --workspace --locked --test interop -- -D warnings
 	shellcheck scripts/* .ci/run
 	scripts/lint-cpp
 	scripts/lint-python

@@ -5,7 +5,7 @@
 mod cluster;
 mod command;
 pub mod hang;
-mod http;
+pub mod http;
 mod node;
 mod process;
 mod proxy;
