@@ -5,6 +5,7 @@ mod basics;
 mod collecting;
 mod locking;
 mod promises;
+mod sharing;
 mod upheaval;
 
 use bytes::Bytes;
