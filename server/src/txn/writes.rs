@@ -79,9 +79,13 @@ impl Node {
         };
         let (reply, mut changes) = self.look(target, &permit, extent, 0, evaluate).await?;
         if !changes.mutations.is_empty() {
-            // Not before: a repeat of a write that has happened must still be told so.
-            if command.adds_data() {
-                self.check_room(permit.descriptor())?;
+            // A client takes this refusal as final, so no earlier copy of its request may have happened, or
+            // still be about to. The evaluation rules out the first, and an empty write the second.
+            if command.adds_data()
+                && let Err(full) = self.check_room(permit.descriptor())
+            {
+                self.log_changes(target, &permit, &mut Changes::default(), None).await?;
+                return Err(full);
             }
             self.log_changes(target, &permit, &mut changes, promise).await?;
         }

@@ -1,6 +1,6 @@
 use flotilla_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use flotilla_proto::tikv::kvrpcpb::DeleteRangeRequest;
-use flotilla_tests::{Cluster, wire};
+use flotilla_tests::{Cluster, Volume, wire};
 use tikv_client::Config;
 
 use super::*;
@@ -108,4 +108,28 @@ async fn requests_over_a_limit_or_on_the_raw_port_are_told_why() {
     }
     let reply = wire::store(cluster.node(1)).kv_get(bare::get("k", 1)).await.unwrap().into_inner();
     assert!(reply.key_error.unwrap().abort.ends_with(&format!("main port, {}", cluster.node(1).address)));
+}
+
+#[tokio::test]
+async fn a_full_disk_refuses_new_data_and_lets_transactions_end_and_delete() {
+    let (volume, mut cluster) = (Volume::of_mib(96), Cluster::planned(1));
+    let node = cluster.node_mut(1);
+    (node.dir, node.reserve) = (volume.path("node"), "16MiB");
+    let cluster = Cluster::form(cluster, 1).await;
+    let client = connect(&cluster).await;
+    put(&client, &[("doomed", "old")]).await;
+    let begun = bare::prewrite(&["begun"], "begun", bare::now(&client).await);
+    assert_eq!(bare::send(&cluster, "begun", begun.clone()).await.errors, []);
+
+    volume.fill_but_for(4);
+    cluster.node(1).wait_for_metric("flotilla_disk_full", |full| full == 1).await;
+    let more = bare::prewrite(&["more"], "more", bare::now(&client).await);
+    assert!(bare::send(&cluster, "more", more).await.errors[0].abort.contains("disk of node 1 is full"));
+    assert_eq!(bare::send(&cluster, "begun", begun.clone()).await.errors, []);
+    let commit = bare::commit("begun", begun.start_version, bare::now(&client).await);
+    assert_eq!(bare::send(&cluster, "begun", commit).await.key_error, None);
+    let mut deleting = client.begin_with_options(optimistic()).await.unwrap();
+    deleting.delete("doomed".to_owned()).await.unwrap();
+    deleting.commit().await.unwrap();
+    assert_eq!(contents(&client).await, ["begun=new"]);
 }
