@@ -1,10 +1,11 @@
 //! Old versions, and the safe point below which they go.
 
 use flotilla_client::{NodeId, RangeId};
+use flotilla_proto::tikv::kvrpcpb::{PrewriteRequest, ScanLockRequest};
 use flotilla_tests::{Cluster, wait_until};
 use tikv_client::{Timestamp, TimestampExt};
 
-use super::bare::{get, now, prewrite, send};
+use super::bare::{commit, get, now, prewrite, send};
 use super::*;
 
 const KEYS: usize = 200;
@@ -87,4 +88,38 @@ async fn replicas_that_have_collected_at_different_times_agree_and_none_serves_t
         );
         assert_eq!(send(&cluster, "k", get("k", now(&client).await)).await.value, "new");
     }
+}
+
+#[tokio::test]
+async fn retention_first_ends_what_dead_clients_have_left_as_they_had_decided() {
+    let cluster = Cluster::start(3).await;
+    let client = connect(&cluster).await;
+    cluster.transfer_leader(split(&cluster, &["m"]).await[0], 2).await;
+    // Each has a primary key below the split and a secondary above it, which may not have been written.
+    let dead = [("a", Some("n"), false), ("b", Some("o"), false), ("c", Some("p"), true), ("d", None, true)];
+    let mut starts = Vec::new();
+    for (primary, secondary, use_async_commit) in dead {
+        let (start_ts, secondaries) = (now(&client).await, vec![secondary.unwrap_or("q").into()]);
+        for key in [primary].into_iter().chain(secondary) {
+            let secondaries = Vec::clone(&secondaries);
+            let request =
+                PrewriteRequest { use_async_commit, secondaries, ..prewrite(&[key], primary, start_ts) };
+            assert_eq!(send(&cluster, key, request).await.errors, []);
+        }
+        starts.push(start_ts);
+    }
+    assert_eq!(send(&cluster, "a", commit("a", starts[0], now(&client).await)).await.key_error, None);
+
+    let last = now(&client).await;
+    cluster.set("txn.retention", "2s").await;
+    let is_refused = async || send(&cluster, "z", get("z", last)).await.key_error.is_some();
+    wait_until("the safe point has passed them", is_refused).await;
+    cluster.set("txn.retention", "1h").await;
+    for key in ["a", "n"] {
+        assert_eq!(
+            send(&cluster, key, ScanLockRequest { max_version: last, ..Default::default() }).await.locks,
+            []
+        );
+    }
+    assert_eq!(contents(&client).await, ["a=new", "c=new", "n=new", "p=new"]);
 }
