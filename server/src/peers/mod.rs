@@ -35,6 +35,8 @@ pub(crate) enum Lane {
     Raft,
     Control,
     Snapshots,
+    /// For calls that the other node takes as a client's. A connection counts as one or the other.
+    AsClient,
 }
 
 pub(crate) struct Peers {

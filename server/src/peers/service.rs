@@ -11,7 +11,8 @@ use flotilla_proto::peer::{
     Caller, ChecksumRequest, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest,
     DrainResponse, DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport,
     RaftBatch, ReplicaChecksum, SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart,
-    SurveyResponse, SystemRequest, SystemResponse, TimestampsRequest, TimestampsResponse, WatchRequest,
+    SurveyResponse, SystemRequest, SystemResponse, TimestampsRequest, TimestampsResponse, WaitList,
+    WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -158,6 +159,11 @@ impl Peer for PeerService {
     async fn salvage(&self, request: Request<SalvageOrder>) -> Answer<Closed> {
         let (node, _) = self.admit(request.get_ref().caller)?;
         node.salvage(request.into_inner()).await.map(|()| Response::new(Closed {}))
+    }
+
+    async fn list_waits(&self, request: Request<Caller>) -> Answer<WaitList> {
+        let (node, _) = self.admit(Some(request.into_inner()))?;
+        Ok(Response::new(WaitList { waits: node.transactions.waits() }))
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {

@@ -16,7 +16,6 @@ use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::peer_server::PeerServer;
 use flotilla_proto::tikv::pdpb::pd_server::PdServer;
 use flotilla_proto::tikv::tikvpb::tikv_server::TikvServer;
-use flotilla_proto::txn::locks_server::LocksServer;
 use futures::StreamExt;
 use tokio::net::TcpListener;
 use tonic::codec::CompressionEncoding::Gzip;
@@ -30,7 +29,6 @@ use crate::admin::AdminService;
 use crate::host::Host;
 use crate::peers::PeerService;
 use crate::tikv::Port;
-use crate::txn::LockService;
 
 /// Each connection may buffer one, outside every budget.
 const MAX_FRAME_BYTES: u32 = 256 << 10;
@@ -71,7 +69,6 @@ impl Ports {
 
     pub async fn serve(self, host: Arc<Host>) -> Result<()> {
         let main = tikv_routes(&host, Table::Txn)
-            .add_service(LocksServer::new(LockService(host.clone())))
             .add_service(
                 AdminServer::new(AdminService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
             )

@@ -7,34 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flotilla_proto::NodeId;
-use flotilla_proto::txn::locks_client::LocksClient;
-use flotilla_proto::txn::locks_server::Locks;
-use flotilla_proto::txn::{ListWaitsRequest, ListWaitsResponse, Wait};
+use flotilla_proto::peer::Wait;
 use rustc_hash::{FxHashMap, FxHashSet};
-use tonic::{Request, Response, Status};
 
 use super::waits::MAX_WAITERS;
-use crate::host::Host;
 use crate::node::Node;
 use crate::peers::Lane;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 const PEER_PATIENCE: Duration = Duration::from_millis(300);
-
-pub(crate) struct LockService(pub Arc<Host>);
-
-#[tonic::async_trait]
-impl Locks for LockService {
-    async fn list_waits(
-        &self,
-        request: Request<ListWaitsRequest>,
-    ) -> Result<Response<ListWaitsResponse>, Status> {
-        let node = self.0.node()?;
-        node.peers.admit(request.into_inner().caller)?;
-        let waits = node.transactions.waits.list().into_iter().map(|(_, wait)| wait).collect();
-        Ok(Response::new(ListWaitsResponse { waits }))
-    }
-}
 
 pub(super) async fn keep_breaking(node: Arc<Node>) {
     let waits = &node.transactions.waits;
@@ -67,8 +48,8 @@ pub(super) async fn keep_breaking(node: Arc<Node>) {
 
 /// A cycle through a node that does not answer is found later, if it lasts.
 async fn waits_on(node: &Node, other: NodeId) -> Option<Vec<Wait>> {
-    let mut client = LocksClient::new(node.peers.channel(other, Lane::Control).ok()?);
-    let call = client.list_waits(ListWaitsRequest { caller: Some(node.peers.caller(other)) });
+    let mut client = node.peers.client(other, Lane::Control).ok()?;
+    let call = client.list_waits(node.peers.caller(other));
     let mut waits = tokio::time::timeout(PEER_PATIENCE, call).await.ok()?.ok()?.into_inner().waits;
     waits.truncate(MAX_WAITERS);
     Some(waits)

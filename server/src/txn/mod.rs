@@ -19,10 +19,10 @@ mod writes;
 use std::sync::Arc;
 
 use flotilla_proto::RangeId;
+use flotilla_proto::peer::Wait;
 use flotilla_txn::{Error, Space};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
-pub(crate) use self::deadlocks::LockService;
 use self::horizon::Horizon;
 use self::latches::Latches;
 use self::promises::Promises;
@@ -77,6 +77,10 @@ impl Transactions {
             refusals,
             sweeps,
         })
+    }
+
+    pub fn waits(&self) -> Vec<Wait> {
+        self.waits.list().into_iter().map(|(_, wait)| wait).collect()
     }
 
     pub fn count_refusal(&self, error: &Error) {

@@ -73,7 +73,7 @@ impl Node {
                 api_version: if space == Space::V2 { ApiVersion::V2 } else { ApiVersion::V1 }.into(),
                 ..TxnContext::default()
             };
-            let channel = self.peers.channel(leader.node, Lane::Control)?;
+            let channel = self.peers.channel(leader.node, Lane::AsClient)?;
             let client = TikvClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES);
             Ok((request(&range.span).send(client, context).await?, range.span.clone()))
         };

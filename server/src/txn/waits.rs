@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use flotilla_proto::peer::Wait;
 use flotilla_proto::tikv::kvrpcpb::{Deadlock, KeyError, LockInfo};
-use flotilla_proto::txn::Wait;
 use flotilla_proto::txn_keys::{self, Kind, Slot};
 use flotilla_txn::LockEntry;
 use parking_lot::Mutex;
