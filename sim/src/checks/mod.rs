@@ -3,6 +3,7 @@
 mod history;
 mod isolation;
 mod logs;
+mod permits;
 mod promises;
 mod ranges;
 mod recovery;
@@ -20,6 +21,7 @@ use rustc_hash::FxHasher;
 pub(crate) use self::history::{History, Operation};
 pub(crate) use self::isolation::{Isolation, Write};
 use self::logs::Logs;
+pub(crate) use self::permits::Permits;
 use self::promises::Promises;
 use self::ranges::Ranges;
 use crate::cluster::{self, Image};

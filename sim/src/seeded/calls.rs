@@ -142,10 +142,12 @@ impl Context {
     pub async fn read_permit(&self, range: RangeId) -> Result<(Permit, bool), Refusal> {
         self.sim().standing(self.node(), range).ok_or(Refusal::NoReplica)?;
         let leased = self.sim().lease_permit(self.node(), range);
-        match leased {
-            Some(permit) => Ok((permit, true)),
-            None => Ok((self.ask_store(|reply| Input::Read { range, reply }).await?, false)),
-        }
+        let (permit, is_leased) = match leased {
+            Some(permit) => (permit, true),
+            None => (self.ask_store(|reply| Input::Read { range, reply }).await?, false),
+        };
+        self.permits.borrow_mut().keep(&self.sim(), self.node(), permit.clone());
+        Ok((permit, is_leased))
     }
 
     pub async fn propose(

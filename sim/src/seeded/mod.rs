@@ -29,7 +29,7 @@ use self::kv::{Guards, KEYS};
 use self::mix::Mix;
 use self::tasks::{Context, Executor, Spawner};
 use self::txn::Transactions;
-use crate::checks::History;
+use crate::checks::{History, Permits};
 use crate::cluster::{Conditions, Holds};
 use crate::scenario::founding_range;
 use crate::{Answer, Counts, NODES, Sim};
@@ -67,6 +67,7 @@ struct World {
     rng: RefCell<fastrand::Rng>,
     history: RefCell<History>,
     guards: [[Guards; KEYS]; NODES.len()],
+    permits: RefCell<Permits>,
     transactions: Transactions,
     load: Cell<Load>,
     last_value: Cell<u64>,
@@ -97,6 +98,7 @@ impl World {
             rng: rng.into(),
             history: RefCell::default(),
             guards: Default::default(),
+            permits: RefCell::default(),
             transactions: Transactions::default(),
             load: Cell::new(Load::Everything),
             last_value: Cell::new(0),
