@@ -11,10 +11,14 @@ test: setup
 	cargo test --workspace --locked
 
 ## Installs TiKV's own clients and JuiceFS into the cache, and runs them against real nodes.
+## The SQL example is built beside the binaries, where its tests look for them.
 interop: setup
 	scripts/install-clients
 	cargo build --workspace --locked --bins --test interop
 	cargo test --workspace --locked --test interop -- $(ARGS)
+	cd examples/sql && cargo fmt --check
+	cd examples/sql && cargo clippy --locked --target-dir ../../target --all-targets -- -D warnings
+	cd examples/sql && cargo test --locked --target-dir ../../target -- $(ARGS)
 
 ## Runs new seeds of the simulation for ten minutes, unless ARGS says otherwise.
 soak: setup
