@@ -6,6 +6,7 @@ mod deadlocks;
 mod horizon;
 mod latches;
 mod lock_index;
+mod orphans;
 mod promises;
 mod reads;
 mod remote;
@@ -25,6 +26,7 @@ use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
 use self::horizon::Horizon;
 use self::latches::Latches;
+use self::orphans::Orphans;
 use self::promises::Promises;
 use self::tenure::Tenures;
 use self::waits::Waits;
@@ -45,6 +47,7 @@ pub(crate) struct Transactions {
     horizon: Horizon,
     tenures: Tenures,
     waits: Waits,
+    orphans: Orphans,
     /// Held for one step of clearing a span, so that two requests for it do not both delete each record.
     clearing: tokio::sync::Mutex<()>,
     lock_waits: IntCounter,
@@ -72,6 +75,7 @@ impl Transactions {
             horizon: Horizon::default(),
             tenures: Tenures::default(),
             waits: Waits::default(),
+            orphans: Orphans::default(),
             clearing: tokio::sync::Mutex::default(),
             lock_waits,
             refusals,

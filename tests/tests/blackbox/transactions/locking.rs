@@ -1,5 +1,5 @@
 use flotilla_proto::tikv::kvrpcpb::{ResolveLockRequest, ScanLockRequest};
-use flotilla_tests::Cluster;
+use flotilla_tests::{Cluster, wait_for};
 use futures::future::join_all;
 
 use super::bare::{commit, now, prewrite, send};
@@ -97,4 +97,18 @@ async fn every_lock_is_found_whether_it_came_before_or_after_a_change_of_leader(
     assert_eq!(send(&cluster, "k", resolve).await.key_error, None);
     assert_eq!(locked_keys(0).await, ["l"]);
     assert_eq!(contents(&client).await.len(), keys.len());
+}
+
+#[tokio::test]
+async fn a_lock_whose_primary_key_was_never_prewritten_does_not_stop_readers_for_ever() {
+    let cluster = Cluster::start(1).await;
+    let client = connect(&cluster).await;
+    let start_ts = now(&client).await;
+    assert_eq!(send(&cluster, "s", prewrite(&["s"], "p", start_ts)).await.errors, []);
+    let read = async || {
+        let mut snapshot = client.snapshot(client.current_timestamp().await?, optimistic());
+        Ok(snapshot.get("s".to_owned()).await?)
+    };
+    assert_eq!(wait_for("the key can be read", read).await, None);
+    assert!(send(&cluster, "p", prewrite(&["p"], "p", start_ts)).await.errors[0].conflict.is_some());
 }
