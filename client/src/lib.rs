@@ -33,7 +33,7 @@ mod span;
 mod transport;
 mod wire;
 
-pub use admin::Admin;
+pub use admin::{Admin, RangeCopy};
 pub use bytes::Bytes;
 pub use client::{Client, Swap, Ttl};
 pub use error::{Error, WriteError};

@@ -72,6 +72,10 @@ impl ReadView<'_> {
         self.data.range_state(range, self.options())
     }
 
+    pub fn read_through(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        self.data.read_through(self.options(), span, visit)
+    }
+
     /// Exports a span as a patch alone. Unlike a checkpoint, this needs no flush.
     pub fn write_patch(&self, span: &Span, sink: &mut dyn PatchSink) -> Result<()> {
         PatchWriter::new(sink).copy(self.data, self.options(), span)

@@ -35,6 +35,10 @@ pub mod admin {
     tonic::include_proto!("flotilla.admin");
 }
 
+pub mod backup {
+    tonic::include_proto!("flotilla.backup");
+}
+
 #[allow(clippy::large_enum_variant)]
 pub mod peer {
     tonic::include_proto!("flotilla.peer");

@@ -1,6 +1,7 @@
 //! A Flotilla node: the threads that drive its store, and the services that clients and peers call.
 
 mod admin;
+mod backup;
 mod cluster;
 mod config;
 mod disks;

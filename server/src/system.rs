@@ -16,6 +16,7 @@ use crate::cluster::ELECTION_HOLD;
 use crate::kv::{Failure, confirm};
 use crate::node::Node;
 use crate::peers::{Lane, at_leader};
+use crate::{backup, timestamps};
 
 const CLUSTER: &[u8] = b"cluster";
 const NEXT_RANGE: &[u8] = b"next-range";
@@ -85,7 +86,14 @@ async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemRe
         }
         Some(Change::DeclareLost(lost)) => flotilla_placement::declare_lost(&mut record, lost),
         Some(Change::FinishForming(_)) => record.forming = false,
-        Some(Change::RaiseSafePoint(wanted)) => record.safe_point = record.safe_point.max(wanted),
+        Some(Change::RaiseSafePoint(wanted)) => {
+            record.safe_point = record.safe_point.max(backup::held_back(&record, wanted))
+        }
+        Some(Change::HoldSafePoint(hold)) => backup::change_hold(&mut record, hold)?,
+        Some(Change::BeginRestore(restore)) => {
+            timestamps::skip_past(node, backup::start_restore(&mut record, &restore)?).await?
+        }
+        Some(Change::FinishRestore(restore)) => backup::end_restore(&mut record, &restore)?,
         Some(Change::CreateKeyspace(name)) => {
             flotilla_placement::create_keyspace(&mut record, name).map_err(|error| invalid(&error))?
         }

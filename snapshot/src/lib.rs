@@ -22,7 +22,7 @@ pub use manifest::{Manifest, SnapshotId};
 pub use metrics::Metrics;
 pub use offer::{Ending, Offer, Order, Reason, Stage, Verdict};
 pub use receive::{Judge, Receiver};
-pub use send::{Link, SendError, Sender, Source};
+pub use send::{Image, Link, SendError, Sender, Source};
 
 /// The most file data in one message.
 const CHUNK_BYTES: usize = 1 << 20;

@@ -59,6 +59,15 @@ impl Limiter {
         self.wanted_until.lock().insert(reason, Instant::now() + BURST);
     }
 
+    /// For a backup or a restore. These count as least urgent, and go in steps so that others get their turns.
+    pub async fn admit_spare(&self, mut bytes: usize) {
+        while bytes > 0 {
+            let step = bytes.min(self.chunk_bytes());
+            self.admit(step, Reason::Rebalance).await;
+            bytes -= step;
+        }
+    }
+
     async fn pay(&self, bytes: usize) {
         let mut paid_until = self.paid_until.lock().await;
         let mut rates = self.rate.subscribe();

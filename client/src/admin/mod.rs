@@ -1,5 +1,6 @@
 //! Administration, through any node's main port.
 
+mod backups;
 mod failover;
 mod integrity;
 
@@ -17,6 +18,7 @@ use flotilla_proto::{NodeId, RangeId, Table};
 use parking_lot::Mutex;
 use tonic::{Code, Response, Status, Streaming};
 
+pub use self::backups::RangeCopy;
 pub(crate) use self::failover::Failure;
 use self::failover::{Nodes, Stub, stub};
 use crate::backoff::Backoff;

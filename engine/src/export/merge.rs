@@ -7,10 +7,10 @@ use std::path::PathBuf;
 
 use flotilla_proto::Span;
 
-use crate::Result;
 use crate::native::Table;
+use crate::{Error, Result};
 
-pub(crate) struct Merge<'a> {
+pub struct Merge<'a> {
     runs: Vec<Run>,
     span: &'a Span,
 }
@@ -46,7 +46,15 @@ impl<'a> Merge<'a> {
     }
 
     /// Visits each key of the span once, with its value unless it is deleted.
-    pub fn visit(mut self, mut visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<()>) -> Result<()> {
+    pub fn visit(self, visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<()>) -> Result<()> {
+        self.try_visit(visit)
+    }
+
+    /// The same, for a visitor with errors of its own.
+    pub fn try_visit<E: From<Error>>(
+        mut self,
+        mut visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.runs.iter_mut().try_for_each(|run| run.open_until_entry(self.span))?;
         let mut visited = Vec::new();
         // Of equal keys, `min_by_key` takes the first.

@@ -10,6 +10,5 @@ mod writer;
 
 pub(crate) use self::checkpoint::overlaps;
 pub use self::checkpoint::{Checkpoint, Export};
-pub(crate) use self::merge::Merge;
-pub use self::writer::PatchSink;
-pub(crate) use self::writer::PatchWriter;
+pub use self::merge::Merge;
+pub use self::writer::{PatchSink, PatchWriter};

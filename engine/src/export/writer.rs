@@ -21,7 +21,7 @@ pub trait PatchSink {
 }
 
 /// No keys make no files, as RocksDB refuses an empty one.
-pub(crate) struct PatchWriter<'a> {
+pub struct PatchWriter<'a> {
     sink: &'a mut dyn PatchSink,
     current: Option<(SstFileWriter<'static>, PathBuf)>,
 }
@@ -32,14 +32,9 @@ impl<'a> PatchWriter<'a> {
     }
 
     /// Writes the live keys of a span.
-    pub fn copy(mut self, data: &Data, mut options: ReadOptions, span: &Span) -> Result<()> {
-        options.fill_cache(false);
-        let mut written = Ok(());
-        data.scan_with(options, span, Direction::Forward, |key, value| {
-            written = self.add(key, Some(value));
-            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        written.and_then(|()| self.finish_file())
+    pub(crate) fn copy(mut self, data: &Data, options: ReadOptions, span: &Span) -> Result<()> {
+        data.read_through(options, span, |key, value| self.add(key, Some(value)))?;
+        self.finish_file()
     }
 
     /// No value means a delete.
@@ -64,5 +59,23 @@ impl<'a> PatchWriter<'a> {
         let Some((mut writer, path)) = self.current.take() else { return Ok(()) };
         writer.finish()?;
         self.sink.finished(path)
+    }
+}
+
+impl Data {
+    /// Visits all the live keys of a span, and leaves the block cache as it is.
+    pub(crate) fn read_through(
+        &self,
+        mut options: ReadOptions,
+        span: &Span,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        options.fill_cache(false);
+        let mut visited = Ok(());
+        self.scan_with(options, span, Direction::Forward, |key, value| {
+            visited = visit(key, value);
+            if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        visited
     }
 }

@@ -9,6 +9,7 @@ use flotilla_proto::peer::Ailments;
 use flotilla_proto::storage::NodeRecord;
 use flotilla_proto::units::exact_duration;
 
+use crate::backup::HALF_RESTORED;
 use crate::disks::HOW_TO_REBUILD;
 use crate::node::Node;
 use crate::placement::describe;
@@ -61,7 +62,8 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
     let (ranges, unknown) = (directory.iter().len(), directory.gaps());
     drop(directory);
 
-    let mut remarks = Vec::new();
+    let is_restoring = cluster.is_restoring();
+    let mut remarks = Vec::from_iter(is_restoring.then(|| format!("Clients are refused: {HALF_RESTORED}.")));
     if unknown > 0 {
         remarks.push("Some keys are unavailable: no replica of their ranges is in reach.".to_owned());
     }
@@ -85,7 +87,7 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
         .iter()
         .flat_map(|view| cluster.ailments_of(view.id, |own| remarks_on_disk(view.id, own)))
         .collect();
-    let is_sound = ailments.is_empty();
+    let is_sound = ailments.is_empty() && !is_restoring;
     remarks.extend(ailments);
     // A full or damaged disk is why its node is draining.
     let has_good_disk = |view: &&NodeView| cluster.ailments_of(view.id, disk_state) == "ok";

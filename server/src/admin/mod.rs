@@ -16,12 +16,15 @@ pub(crate) use flotilla_placement::Goal;
 use flotilla_placement::{SETTINGS, Setting, Why, keyspace_id, keyspaces};
 use flotilla_proto::admin::admin_server::Admin;
 use flotilla_proto::admin::{self, *};
+use flotilla_proto::backup::{
+    AwaitCommitsRequest, BeginBackupRequest, CopyAsk, Hold, Moment, Restore, RestoreBatch,
+};
 use flotilla_proto::peer::SettingChange;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::{NodeId, RangeId};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
 pub(crate) use self::nodes::set_draining_here;
 pub(crate) use self::replicas::pursue;
@@ -29,7 +32,7 @@ pub(crate) use self::split::split_once;
 use crate::host::Host;
 use crate::kv::Failure;
 use crate::node::Node;
-use crate::system;
+use crate::{backup, system};
 
 /// Of those that go on without their callers.
 const MAX_COMMANDS: usize = 4096;
@@ -124,6 +127,7 @@ impl Admin for AdminService {
     type DrainNodeStream = Steps;
     type CheckStream = ReceiverStream<Result<CheckStep, Status>>;
     type DecommissionNodeStream = Steps;
+    type CopyRangeStream = backup::Pieces;
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
         let (cluster_id, node_id) = self.0.node().map_or((0, 0), |node| (node.cluster.id, node.id.0));
@@ -250,5 +254,33 @@ impl Admin for AdminService {
         let id = keyspace_id(&node.cluster.record(), &name);
         let id = id.ok_or_else(|| Status::internal("the system range has not recorded the keyspace"))?;
         Ok(Response::new(Keyspace { id, name }))
+    }
+
+    async fn begin_backup(&self, _: Request<BeginBackupRequest>) -> Answer<Moment> {
+        backup::begin(self.0.node()?).await.map(Response::new)
+    }
+
+    async fn hold_backup(&self, request: Request<Hold>) -> Answer<Moment> {
+        backup::hold(self.0.node()?, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn await_commits(&self, request: Request<AwaitCommitsRequest>) -> Answer<Done> {
+        self.0.node()?.await_commits(request.get_ref().timestamp).await.map(|()| Response::new(Done {}))
+    }
+
+    async fn copy_range(&self, request: Request<Streaming<CopyAsk>>) -> Answer<backup::Pieces> {
+        backup::copy_range(self.0.node()?, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn begin_restore(&self, request: Request<Restore>) -> Answer<Done> {
+        backup::begin_restore(self.0.node()?, request.into_inner()).await.map(|()| Response::new(Done {}))
+    }
+
+    async fn restore_batch(&self, request: Request<RestoreBatch>) -> Answer<Done> {
+        backup::restore_batch(self.0.node()?, request.into_inner()).await.map(|()| Response::new(Done {}))
+    }
+
+    async fn finish_restore(&self, request: Request<Restore>) -> Answer<Done> {
+        backup::finish_restore(self.0.node()?, request.into_inner()).await.map(|()| Response::new(Done {}))
     }
 }

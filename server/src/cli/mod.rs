@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output; logs, progress and errors to standard error.
 
+mod backup;
 mod check;
 mod data;
 mod dev;
@@ -70,6 +71,10 @@ enum Command {
     Check(check::Check),
     /// Serve keys again whose majority is gone for good; says first what may be lost
     Recover(recover::Recover),
+    /// Copy all data into a folder, or bring the backup there up to date
+    Backup(backup::Folder),
+    /// Load a backup into an empty cluster
+    Restore(backup::Folder),
     /// List and create the keyspaces of API v2
     #[command(subcommand)]
     Keyspace(keyspace::Command),
@@ -97,6 +102,8 @@ impl Cli {
             Command::Scan(scan) => scan.run(common).await,
             Command::Check(check) => check.run(common).await,
             Command::Recover(recover) => recover.run(common).await,
+            Command::Backup(folder) => folder.back_up(common),
+            Command::Restore(folder) => folder.restore(common),
             Command::Status => status::run(common).await,
             Command::Range(command) => command.run(common).await,
             Command::Snapshot(command) => command.run(common).await,

@@ -87,6 +87,10 @@ impl Cluster {
         self.record.borrow().safe_point
     }
 
+    pub fn is_restoring(&self) -> bool {
+        !self.record.borrow().restoring.is_empty()
+    }
+
     pub fn node(&self, id: NodeId) -> Option<NodeRecord> {
         self.record.borrow().nodes.iter().find(|node| node.id == id.0).cloned()
     }

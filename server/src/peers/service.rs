@@ -9,10 +9,10 @@ use flotilla_proto::peer::snapshot_part::Part;
 use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
     Caller, ChecksumRequest, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest,
-    DrainResponse, DropSnapshotRequest, JoinRequest, JoinResponse, LeadRequest, LeadResponse, NodeReport,
-    RaftBatch, ReplicaChecksum, SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart,
-    SurveyResponse, SystemRequest, SystemResponse, TimestampsRequest, TimestampsResponse, WaitList,
-    WatchRequest,
+    DrainResponse, DropSnapshotRequest, HoldsDataRequest, HoldsDataResponse, JoinRequest, JoinResponse,
+    LeadRequest, LeadResponse, NodeReport, RaftBatch, RelayedCopyAsk, RelayedRestoreBatch, ReplicaChecksum,
+    SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SurveyResponse, SystemRequest,
+    SystemResponse, TimestampsRequest, TimestampsResponse, WaitList, WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -23,7 +23,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{gossip, leader, transfers};
 use crate::host::Host;
 use crate::node::Node;
-use crate::{admin, placement, system, timestamps};
+use crate::{admin, backup, placement, system, timestamps};
 
 type Answer<T> = Result<Response<T>, Status>;
 type Answers<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
@@ -43,6 +43,7 @@ impl Peer for PeerService {
     type WatchStream = Answers<NodeReport>;
     type SendSnapshotStream = Answers<SnapshotAnswer>;
     type ChecksumStream = Answers<ReplicaChecksum>;
+    type CopyRangeStream = backup::Pieces;
 
     async fn raft(&self, request: Request<Streaming<RaftBatch>>) -> Answer<Closed> {
         let mut batches = request.into_inner();
@@ -164,6 +165,26 @@ impl Peer for PeerService {
     async fn list_waits(&self, request: Request<Caller>) -> Answer<WaitList> {
         let (node, _) = self.admit(Some(request.into_inner()))?;
         Ok(Response::new(WaitList { waits: node.transactions.waits() }))
+    }
+
+    async fn copy_range(&self, request: Request<Streaming<RelayedCopyAsk>>) -> Answer<backup::Pieces> {
+        let mut asks = request.into_inner();
+        let first = asks.message().await?.ok_or_else(|| Status::unavailable("the backup has ended"))?;
+        backup::copy_here(self.admit(first.caller)?.0, first, asks).await.map(Response::new)
+    }
+
+    async fn holds_data(&self, request: Request<HoldsDataRequest>) -> Answer<HoldsDataResponse> {
+        let (node, _) = self.admit(request.get_ref().caller)?;
+        backup::holds_data(node, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn restore_batch(&self, request: Request<RelayedRestoreBatch>) -> Answer<Closed> {
+        let (node, _) = self.admit(request.get_ref().caller)?;
+        backup::write_here(node, request.into_inner()).await.map(|()| Response::new(Closed {}))
+    }
+
+    async fn reread_record(&self, request: Request<Caller>) -> Answer<Closed> {
+        system::call(self.admit(Some(request.into_inner()))?.0, None).await.map(|_| Response::new(Closed {}))
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<Closed> {

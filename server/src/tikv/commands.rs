@@ -107,6 +107,7 @@ impl Port {
         if let Some(peer) = context.peer.filter(|peer| peer.store_id != node.id.0) {
             return Err(Failure::WrongNode { asked: NodeId(peer.store_id), actual: node.id });
         }
+        node.check_not_restoring()?;
         Ok(Route {
             range: RangeId(context.region_id),
             bounds_version: context.region_epoch.unwrap_or_default().version,

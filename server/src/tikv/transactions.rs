@@ -144,6 +144,7 @@ impl Port {
                 return Err(Failure::Invalid(format!("API version {} is not served", context.api_version)));
             }
         };
+        node.check_not_restoring()?;
         let bounds_version = context.region_epoch.unwrap_or_default().version;
         Ok(Target { range: RangeId(context.region_id), bounds_version, space })
     }

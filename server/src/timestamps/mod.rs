@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use self::oracle::Oracle;
+pub(crate) use self::oracle::skip_past;
 use self::relay::Waiter;
 pub(crate) use self::sequence::LOGICAL_BITS;
 use crate::kv::Failure;

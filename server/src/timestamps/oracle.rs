@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tonic::Status;
 
-use super::sequence::{Now, Sequence};
+use super::sequence::{LOGICAL_BITS, Now, Sequence};
 use crate::node::Node;
 use crate::{driver, system};
 
@@ -90,6 +90,19 @@ async fn raise_ceiling(node: &Node) -> Result<(), Status> {
         system::set_timestamp_ceiling(node, ceiling, &permit).await?;
         oracle.tenure.lock().iter_mut().for_each(|tenure| tenure.sequence.ceiling = ceiling);
     }
+    Ok(())
+}
+
+/// Makes every later timestamp higher than one of another cluster's, whatever the clocks say.
+pub(crate) async fn skip_past(node: &Node, timestamp: u64) -> Result<(), Status> {
+    if issue(node, 1).await? > timestamp {
+        return Ok(());
+    }
+    let oracle = &node.timestamps.oracle;
+    let _one_at_a_time = oracle.raising.lock().await;
+    let (stored, permit) = system::timestamp_ceiling(node).await?;
+    system::set_timestamp_ceiling(node, stored.max((timestamp >> LOGICAL_BITS) + 1), &permit).await?;
+    *oracle.tenure.lock() = None;
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! Transactions on this node's replicas: what the commands of `flotilla_txn` need around them.
 
 mod access;
+mod awaiting;
 mod clearing;
 mod deadlocks;
 mod horizon;

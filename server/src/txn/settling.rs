@@ -12,17 +12,17 @@ use tonic::Status;
 use super::remote::{Remote, key_at};
 use crate::node::Node;
 
-const PAGE_LOCKS: u32 = 256;
+pub(super) const PAGE_LOCKS: u32 = 256;
 
-fn accepted(error: Option<impl std::fmt::Debug>) -> Result<(), Status> {
+pub(super) fn accepted(error: Option<impl std::fmt::Debug>) -> Result<(), Status> {
     error
         .map_or(Ok(()), |error| Err(Status::failed_precondition(format!("cannot resolve a lock: {error:?}"))))
 }
 
-struct Settler<'a> {
-    node: &'a Node,
-    space: Space,
-    now: u64,
+pub(super) struct Settler<'a> {
+    pub node: &'a Node,
+    pub space: Space,
+    pub now: u64,
 }
 
 impl Node {
@@ -48,7 +48,7 @@ impl Node {
 }
 
 impl Settler<'_> {
-    async fn ask<R: Remote + Clone>(&self, key: &[u8], request: R) -> Result<R::Reply, Status> {
+    pub async fn ask<R: Remote + Clone>(&self, key: &[u8], request: R) -> Result<R::Reply, Status> {
         Ok(self.node.ask_range(self.space, &txn_keys::bound(key), |_| request.clone()).await?.0)
     }
 
@@ -99,7 +99,7 @@ impl Settler<'_> {
     }
 
     /// Returns the transaction's commit timestamp, or zero if it is rolled back.
-    async fn decide(&self, lock: &LockInfo) -> Result<u64, Status> {
+    pub async fn decide(&self, lock: &LockInfo) -> Result<u64, Status> {
         let mut force_sync_commit = false;
         loop {
             let status = self.check_primary(lock, force_sync_commit).await?;

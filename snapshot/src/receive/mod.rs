@@ -59,6 +59,11 @@ impl<J: Judge> Receiver<J> {
         self.limiter.set_rate(bytes_per_second);
     }
 
+    /// Waits until the bytes of a restore may be taken in.
+    pub async fn pace(&self, bytes: usize) {
+        self.limiter.admit_spare(bytes).await;
+    }
+
     /// Deletes staged files that no sender has come back for. To be called about once a second.
     pub fn tidy(&self) {
         self.folders.prune(|_| false);

@@ -20,7 +20,7 @@ use crate::folders::{self, Scratch};
 use crate::{Order, Reason, STALL};
 
 /// A range up to this size is scanned from the live data, which spares a checkpoint and its flush.
-const TINY_BYTES: u64 = 4 << 20;
+pub(super) const TINY_BYTES: u64 = 4 << 20;
 /// How long a follower that is asked to send may take to apply what its leader has.
 const CATCH_UP: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(5);

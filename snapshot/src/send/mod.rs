@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod cut;
+mod image;
 mod listing;
 mod stream;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use tonic::{Code, Status};
 
 use self::checkpoints::{Checkpoints, Interest};
 use self::cut::Cut;
+pub use self::image::Image;
 use self::listing::{Entry, Listing, Phase};
 use crate::limiter::Limiter;
 use crate::queue::Queue;

@@ -4,6 +4,7 @@
 
 mod api_v2;
 mod backlogs;
+mod backups;
 mod bank;
 mod batch_commands;
 mod bench;

@@ -1,5 +1,6 @@
 //! Transactions, through the unmodified `tikv-client` crate and through bare requests.
 
+mod backups;
 mod bare;
 mod basics;
 mod collecting;

@@ -21,6 +21,11 @@ fn balance(value: Vec<u8>) -> i64 {
     String::from_utf8(value).unwrap().parse().unwrap()
 }
 
+pub async fn open_accounts(client: &TransactionClient) {
+    let (names, opening) = (Vec::from_iter((0..ACCOUNTS).map(account)), OPENING_BALANCE.to_string());
+    put(client, &Vec::from_iter(names.iter().map(|name| (name.as_str(), opening.as_str())))).await;
+}
+
 async fn transfer(txn: &mut Transaction) -> anyhow::Result<()> {
     let from = fastrand::i64(0..ACCOUNTS);
     for (number, change) in [(from, -7), ((from + fastrand::i64(1..ACCOUNTS)) % ACCOUNTS, 7)] {
@@ -31,7 +36,7 @@ async fn transfer(txn: &mut Transaction) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
+pub async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
     let mut snapshot = client.snapshot(client.current_timestamp().await?, optimistic());
     let balances: Vec<_> =
         snapshot.scan(account(0)..account(99), 99).await?.map(|pair| balance(pair.1)).collect();
@@ -44,7 +49,7 @@ async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
 }
 
 /// Counts its successes. With no options it audits instead.
-async fn keep_working(client: &TransactionClient, options: Option<TransactionOptions>, done: &Cell<u32>) {
+pub async fn keep_working(client: &TransactionClient, options: Option<TransactionOptions>, done: &Cell<u32>) {
     loop {
         let attempt = async {
             let Some(options) = &options else { return audit(client).await };
@@ -66,8 +71,7 @@ async fn keep_working(client: &TransactionClient, options: Option<TransactionOpt
 async fn the_total_holds_through_splits_moves_merges_and_kills() {
     let mut cluster = Cluster::start(4).await;
     let client = connect(&cluster).await;
-    let (names, opening) = (Vec::from_iter((0..ACCOUNTS).map(account)), OPENING_BALANCE.to_string());
-    put(&client, &Vec::from_iter(names.iter().map(|name| (name.as_str(), opening.as_str())))).await;
+    open_accounts(&client).await;
 
     let kinds = [Some(optimistic()), Some(optimistic()), Some(pessimistic()), None];
     let counts = kinds.each_ref().map(|_| Cell::new(0));

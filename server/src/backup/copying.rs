@@ -1,0 +1,80 @@
+//! Connects a backup to the leader of the range that it asks for.
+
+use std::future::ready;
+
+use flotilla_backup::CopyOrder;
+use flotilla_proto::backup::copy_ask::Kind;
+use flotilla_proto::backup::{CopyAsk, CopyPiece};
+use flotilla_proto::peer::RelayedCopyAsk;
+use flotilla_proto::{Malformed, RangeId, Span};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::{for_command, leader_of, moved};
+use crate::node::Node;
+use crate::peers::Lane;
+
+pub(crate) type Pieces = BoxStream<'static, Result<CopyPiece, Status>>;
+
+const NOT_OPENED: Malformed = Malformed("a copy does not start with its opening");
+
+pub(crate) async fn copy_range(node: &Node, mut asks: Streaming<CopyAsk>) -> Result<Pieces, Status> {
+    let opening = asks.message().await?.ok_or(NOT_OPENED)?;
+    let (leader, range) = leader_of(node, &opening.start).await?;
+    if leader == node.id {
+        return open(node, range.id, opening, until_broken(asks)).await.map_err(for_command);
+    }
+    let (caller, mut peer) = (Some(node.peers.caller(leader)), node.peers.client(leader, Lane::Snapshots)?);
+    let (relay, relayed) = mpsc::channel(1);
+    tokio::spawn(async move {
+        let mut ask = Some(opening);
+        while ask.is_some() && relay.send(RelayedCopyAsk { caller, range: range.id.0, ask }).await.is_ok() {
+            ask = asks.message().await.ok().flatten();
+        }
+    });
+    let call = peer.copy_range(ReceiverStream::new(relayed));
+    let pieces = node.peers.while_up(leader, call).await.map_err(for_command)?;
+    Ok(pieces.into_inner().map_err(for_command).boxed())
+}
+
+pub(crate) async fn copy_here(
+    node: &Node,
+    first: RelayedCopyAsk,
+    rest: Streaming<RelayedCopyAsk>,
+) -> Result<Pieces, Status> {
+    let asks = until_broken(rest).map(|relayed| relayed.ask.unwrap_or_default()).boxed();
+    open(node, RangeId(first.range), first.ask.unwrap_or_default(), asks).await
+}
+
+fn until_broken<T: Send + 'static>(
+    messages: impl Stream<Item = Result<T, Status>> + Send + 'static,
+) -> BoxStream<'static, T> {
+    messages.scan((), |(), message| ready(message.ok())).boxed()
+}
+
+/// Under a permit, the data has every write that was acknowledged before the call.
+async fn open(
+    node: &Node,
+    range: RangeId,
+    opening: CopyAsk,
+    asks: BoxStream<'static, CopyAsk>,
+) -> Result<Pieces, Status> {
+    let CopyAsk { start, end, kind: Some(Kind::OpenAtTimestamp(timestamp)) } = opening else {
+        return Err(NOT_OPENED.into());
+    };
+    let (permit, asked) = (node.read_permit(range).await?, Span { start, end });
+    if asked.is_empty() || !flotilla_backup::user_keys().covers(&asked) {
+        return Err(Malformed("a copy's span is empty, or outside the raw and txn tables").into());
+    }
+    if !permit.descriptor().span.contains(&asked.start) {
+        return Err(moved(permit.descriptor()));
+    }
+    let (span, applied_index) =
+        (asked.intersection(&permit.descriptor().span), node.applied_index(range).await?);
+    crate::kv::confirm(&permit)?;
+    let order = CopyOrder { node: node.id, range, span, applied_index, timestamp };
+    Ok(ReceiverStream::new(flotilla_backup::serve(node.snapshot_sender.clone(), order, asks)?).boxed())
+}

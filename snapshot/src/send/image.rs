@@ -1,0 +1,109 @@
+//! Lends a backup what a snapshot is cut from, and the rate that it is sent at.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use flotilla_engine::{IoContext, PatchSink, ReadView, Result};
+use flotilla_proto::{RangeId, RangeState, Span};
+
+use super::Sender;
+use super::checkpoints::{Interest, Shared};
+use super::cut::TINY_BYTES;
+use crate::folders::{self, Scratch};
+
+/// A range as of one entry of its log. Every method may wait for the disk.
+pub struct Image<'a> {
+    sender: &'a Sender,
+    range: RangeId,
+    frozen: Frozen<'a>,
+    dir: Scratch,
+    _interest: Interest,
+}
+
+enum Frozen<'a> {
+    View { view: ReadView<'a>, started: Duration, bounds_version: u64 },
+    Checkpoint(Arc<Shared>),
+}
+
+impl Sender {
+    /// `None` unless the node's replica is whole, holds the span and has applied so much.
+    pub fn image(&self, range: RangeId, span: &Span, applied_index: u64) -> Result<Option<Image<'_>>> {
+        let (data, interest) = (&self.folders.engine.data, self.checkpoints.interest());
+        let usable = |state: Option<RangeState>, started| {
+            let suffices =
+                |it: &RangeState| it.applied_index >= applied_index && it.descriptor.span.covers(span);
+            state.filter(|state| suffices(state) && self.is_whole_since(range, started))
+        };
+        let frozen = if data.approximate_size(span) <= TINY_BYTES {
+            let (started, view) = (self.source.now(), data.view());
+            let state = usable(view.range_state(range)?, started);
+            state.map(|state| Frozen::View { view, started, bounds_version: state.descriptor.bounds_version })
+        } else {
+            let suffices =
+                |shared: &Shared| Ok(usable(shared.checkpoint.range_state(range)?, shared.started).is_some());
+            let shared = self.checkpoints.get(&self.folders, &*self.source, suffices)?;
+            suffices(&shared)?.then_some(Frozen::Checkpoint(shared))
+        };
+        let Some(frozen) = frozen else { return Ok(None) };
+        let dir = self.folders.scratch("out");
+        fs::create_dir(&dir.0).cannot("create", &dir.0)?;
+        Ok(Some(Image { sender: self, range, frozen, dir, _interest: interest }))
+    }
+
+    /// Waits until the bytes may be sent.
+    pub async fn pace(&self, bytes: usize) {
+        self.limiter.admit_spare(bytes).await;
+    }
+
+    /// How much to send at once at the present rate.
+    pub fn chunk_bytes(&self) -> usize {
+        self.limiter.chunk_bytes()
+    }
+
+    fn is_whole_since(&self, range: RangeId, moment: Duration) -> bool {
+        self.source.whole_since(range).is_some_and(|since| since <= moment)
+    }
+}
+
+impl Image<'_> {
+    pub fn read(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        match &self.frozen {
+            Frozen::View { view, .. } => view.read_through(span, visit),
+            Frozen::Checkpoint(shared) => shared.checkpoint.read_through(span, visit),
+        }
+    }
+
+    /// Visits the linked files in key order, and then writes the patch.
+    pub fn export(
+        &self,
+        span: &Span,
+        mut visit_linked: impl FnMut(&Path) -> Result<()>,
+        patch: &mut dyn PatchSink,
+    ) -> Result<()> {
+        match &self.frozen {
+            Frozen::View { view, .. } => view.write_patch(span, patch),
+            Frozen::Checkpoint(shared) => {
+                let export = shared.checkpoint.export(span, self.sender.may_link.load(Ordering::Relaxed))?;
+                export.linked_files().iter().try_for_each(|path| visit_linked(path))?;
+                export.write_patch(patch)
+            }
+        }
+    }
+
+    /// For a file that is deleted with the image.
+    pub fn spare_path(&self) -> PathBuf {
+        folders::file_path(&self.dir.0, 0)
+    }
+
+    /// To be checked after reading. Deleting files does not spare a view, and that may happen to the
+    /// replica, or to one that has split off it.
+    pub fn is_intact(&self) -> Result<bool> {
+        let Frozen::View { started, bounds_version, .. } = self.frozen else { return Ok(true) };
+        let state = self.sender.folders.engine.data.view().range_state(self.range)?;
+        let has_its_bounds = state.is_some_and(|state| state.descriptor.bounds_version == bounds_version);
+        Ok(has_its_bounds && self.sender.is_whole_since(self.range, started))
+    }
+}
