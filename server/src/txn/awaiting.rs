@@ -2,7 +2,7 @@
 //!
 //! A scan for locks counts as a read of its range. So whatever is prewritten afterwards commits above
 //! the timestamp: by `max_ts` if the leader picks the commit timestamp, and else because the client
-//! fetches it later. That leaves the locks that the scan finds. No live transaction is rolled back.
+//! fetches it later. That leaves the locks that the scan finds, which are treated as a reader would.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
