@@ -8,11 +8,13 @@ pub mod memcomparable;
 mod span;
 pub mod txn_keys;
 pub mod units;
+mod version;
 
 pub use descriptor::{Descriptor, Member, Merge, RangeState};
 pub use ids::{NodeId, RangeId, ReplicaId};
 pub use span::Span;
 pub use storage::{Role, Table};
+pub use version::Mismatch;
 
 /// Starts the error text of a write that may or may not have been applied.
 pub const OUTCOME_UNKNOWN: &str = "outcome unknown";

@@ -7,8 +7,8 @@ use flotilla_engine::{DataOp, Disk};
 use flotilla_proto::admin::admin_client::AdminClient;
 use flotilla_proto::admin::{IdentifyRequest, Identity};
 use flotilla_proto::limits::LAST_BOUND;
-use flotilla_proto::peer::JoinRequest;
 use flotilla_proto::peer::peer_client::PeerClient;
+use flotilla_proto::peer::{JoinRequest, Version};
 use flotilla_proto::storage::{ClusterRecord, NodeIdentity};
 use flotilla_proto::{Descriptor, NodeId, RangeId, RangeState, Table, txn_keys};
 use futures::future::join_all;
@@ -69,6 +69,12 @@ pub(crate) async fn found_unless_joined(host: &Host, replicas: &str) -> Result<b
     })
 }
 
+pub(crate) async fn silent_addresses(host: &Host) -> Vec<&str> {
+    let answers = identify_join_addresses(host).await.into_iter();
+    let silent = answers.filter(|(address, answer)| answer.is_err() && *address != host.me.address);
+    silent.map(|(address, _)| address).collect()
+}
+
 /// The outer error is the node's own. The inner one says why a cluster that exists did not let it in.
 async fn try_joining(host: &Host) -> Result<Result<(), Status>> {
     let mut outcome = Ok(());
@@ -89,8 +95,8 @@ async fn try_joining(host: &Host) -> Result<Result<(), Status>> {
 }
 
 async fn ask_to_join(host: &Host, address: &str) -> Result<ClusterRecord, Status> {
-    let reply =
-        PeerClient::new(peers::dial(address)?).join(JoinRequest { node: Some(host.me.clone()) }).await?;
+    let request = JoinRequest { node: Some(host.me.clone()), version: Some(Version::ours()) };
+    let reply = PeerClient::new(peers::dial(address)?).join(request).await?;
     let lists_me =
         |record: &ClusterRecord| record.nodes.iter().any(|node| node.token == host.me.token && node.id != 0);
     let record = reply.into_inner().cluster.filter(|record| record.cluster != 0 && lists_me(record));

@@ -6,7 +6,6 @@ use std::process;
 use std::time::Duration;
 
 use anyhow::Context;
-use clap::Parser;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -16,7 +15,7 @@ const EXIT_GRACE: Duration = Duration::from_secs(5);
 
 fn main() {
     abort_on_panic();
-    let status = match run(cli::Cli::parse()) {
+    let status = match run(cli::Cli::gather()) {
         Ok(()) => 0,
         // The reader has all that it wants, as in `flotilla scan | head`.
         Err(error) if error.is::<cli::ReaderGone>() => 0,

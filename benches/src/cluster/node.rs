@@ -66,7 +66,12 @@ impl Node {
     pub fn spawn(&self) -> Result<()> {
         ensure!(!self.is_started(), "node {} is already running", self.id);
         let log = File::options().create(true).append(true).open(self.log_path())?;
+        // Variables that are meant for another node would configure this one too.
+        let inherited =
+            std::env::vars_os().filter(|(name, _)| !name.to_string_lossy().starts_with("FLOTILLA_"));
         let child = Command::new(&self.program)
+            .env_clear()
+            .envs(inherited)
             .args(["start", "--stop-with-stdin", "--dir"])
             .arg(&self.dir)
             .args(["--listen", &self.address.to_string(), "--join", &self.join.to_string()])

@@ -60,6 +60,23 @@ impl Admin {
 
     /// Founds the cluster on the first node that answers, and returns when every range has its replicas.
     pub async fn init(&self, replicas: u32, on_progress: impl FnMut(Progress) + Send) -> Result<(), Error> {
+        self.found(InitRequest { replicas, only_if_all_answer: false }, on_progress).await
+    }
+
+    /// As [`init`](Self::init), but refused while one of that node's `--join` addresses does not answer.
+    pub async fn init_if_all_answer(
+        &self,
+        replicas: u32,
+        on_progress: impl FnMut(Progress) + Send,
+    ) -> Result<(), Error> {
+        self.found(InitRequest { replicas, only_if_all_answer: true }, on_progress).await
+    }
+
+    async fn found(
+        &self,
+        request: InitRequest,
+        on_progress: impl FnMut(Progress) + Send,
+    ) -> Result<(), Error> {
         let (retry_until, mut backoff) = (deadline_after(self.timeout), Backoff::default());
         // Only this node is ever asked: a second founding elsewhere would make a second cluster.
         let (founder, _) = self.first_to_answer().await?;
@@ -67,7 +84,7 @@ impl Admin {
         let mut node = stub(founder.connect(KeepAlive::PATIENT).await.map_err(unreachable)?);
         let on_progress = Mutex::new(on_progress);
         loop {
-            let Err(status) = follow(node.init(InitRequest { replicas }).await, &on_progress).await else {
+            let Err(status) = follow(node.init(request).await, &on_progress).await else {
                 return Ok(());
             };
             let cause = describe(&status);

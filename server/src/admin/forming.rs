@@ -2,9 +2,12 @@
 //!
 //! Placement does the work, so it is finished even if `init` is interrupted.
 
-use flotilla_placement::Setting;
+use std::time::Duration;
 
+use flotilla_placement::Setting;
+use flotilla_proto::admin::InitRequest;
 use flotilla_proto::peer::system_request::Change;
+use tokio::time::{Instant, sleep};
 use tonic::Status;
 
 use super::{Reporter, health};
@@ -13,9 +16,17 @@ use crate::host::Host;
 
 use crate::{joining, system};
 
-pub(super) async fn init(host: &Host, replicas: u32, reporter: &Reporter) -> Result<(), Status> {
+/// Scripts run `init` straight after they put the nodes in the background.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(10);
+const ASK_EVERY: Duration = Duration::from_millis(100);
+
+pub(super) async fn init(host: &Host, request: InitRequest, reporter: &Reporter) -> Result<(), Status> {
+    let InitRequest { replicas, only_if_all_answer } = request;
     let replicas = Setting::named("replicas").and_then(|setting| setting.canonical(&replicas.to_string()));
     let replicas = replicas.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    if only_if_all_answer {
+        await_answers(host, reporter).await?;
+    }
     let founded = joining::found_unless_joined(host, &replicas).await?;
     let node = host.node()?;
     let cluster = &node.cluster;
@@ -47,5 +58,25 @@ pub(super) async fn init(host: &Host, replicas: u32, reporter: &Reporter) -> Res
     let is_whole =
         || Some(health::status(node)).filter(|status| status.under_replicated + status.unavailable == 0);
     cluster.wait_for(ELECTION_HOLD, is_whole).await;
+    Ok(())
+}
+
+/// A silent address may be a founder that is down, beside whose cluster this node would found a second.
+async fn await_answers(host: &Host, reporter: &Reporter) -> Result<(), Status> {
+    let deadline = Instant::now() + ANSWER_PATIENCE;
+    while host.node().is_err() {
+        let silent = joining::silent_addresses(host).await.join(", ");
+        if silent.is_empty() {
+            break;
+        }
+        if Instant::now() >= deadline || reporter.caller_has_left() {
+            return Err(Status::failed_precondition(format!(
+                "no answer from {silent} in the node's --join list, where a cluster may exist already; \
+                 start every node first or, if you are sure that there is none, give --force"
+            )));
+        }
+        reporter.step(format!("waiting for {silent} to answer"));
+        sleep(ASK_EVERY).await;
+    }
     Ok(())
 }

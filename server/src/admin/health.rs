@@ -38,6 +38,7 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
         zone: record.zone.clone(),
         state: cluster.node_state(record).name().into(),
         disk: cluster.ailments_of(NodeId(record.id), disk_state).into(),
+        version: cluster.version_of(NodeId(record.id)).unwrap_or_default().release,
         ..NodeStatus::default()
     };
     let mut nodes: BTreeMap<_, _> =
@@ -94,6 +95,12 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
     remarks.extend(views.iter().filter(has_good_disk).filter_map(|view| {
         remark_on(view, nodes.get(&view.id)?.replicas, &exact_duration(settings.dead_after))
     }));
+    remarks.extend(
+        views
+            .iter()
+            .filter(|view| view.state != NodeState::Decommissioned)
+            .filter_map(|view| cluster.remark_on_version(view.id)),
+    );
     let is_missed = |view: &NodeView| {
         !cluster.is_up(view.id) && nodes.get(&view.id).is_some_and(|node| node.replicas > 0)
     };

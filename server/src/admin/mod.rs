@@ -137,9 +137,7 @@ impl Admin for AdminService {
 
     async fn init(&self, request: Request<InitRequest>) -> Answer<Steps> {
         let host = self.0.clone();
-        with_progress(
-            |reporter| async move { forming::init(&host, request.get_ref().replicas, &reporter).await },
-        )
+        with_progress(|reporter| async move { forming::init(&host, request.into_inner(), &reporter).await })
     }
 
     async fn status(&self, _: Request<StatusRequest>) -> Answer<ClusterStatus> {

@@ -52,6 +52,10 @@ impl Get {
         let form = self.keys.form;
         let key = form.parse(&self.key)?;
         let Some(value) = common.client().await?.get(key.clone()).await? else {
+            if common.json {
+                // A closed pipe must not replace the failure, since it would count as success.
+                let _ = output::line(output::json(&form.missing_json(&key))?);
+            }
             bail!("key \"{}\" not found", form.show(&key));
         };
         if common.json {

@@ -20,6 +20,9 @@ pub struct Init {
     /// Voters for each range; the command waits until this many nodes have joined
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
     replicas: u32,
+    /// Found it although some --join addresses do not answer; if one of them is in a cluster, this makes a second
+    #[arg(long)]
+    force: bool,
 }
 
 impl Init {
@@ -27,7 +30,12 @@ impl Init {
         let (admin, indicator) = (common.admin()?, Indicator::new("waiting for a node to listen"));
         await_listener(&admin).await?;
         indicator.step("founding the cluster");
-        admin.init(self.replicas, |progress| indicator.update(progress)).await?;
+        let show = |progress| indicator.update(progress);
+        if self.force {
+            admin.init(self.replicas, show).await?;
+        } else {
+            admin.init_if_all_answer(self.replicas, show).await?;
+        }
         drop(indicator);
         let text =
             format!("The cluster is ready, with {} of each range.", count(self.replicas.into(), "replica"));

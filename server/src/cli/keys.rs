@@ -47,6 +47,12 @@ impl KeyForm {
         };
         Map::from_iter([field("key", key, self.hex), field("value", value, false)])
     }
+
+    pub fn missing_json(self, key: &[u8]) -> Map<String, Value> {
+        let mut pair = self.pair_json(key, b"");
+        pair.insert("value".into(), Value::Null);
+        pair
+    }
 }
 
 /// The key options of the commands that read and write data.

@@ -2,12 +2,14 @@
 
 mod backup;
 mod check;
+mod config;
 mod data;
 mod dev;
 mod init;
 mod keys;
 mod keyspace;
 mod logging;
+mod manuals;
 mod node;
 mod options;
 mod output;
@@ -21,7 +23,9 @@ mod snapshot;
 mod start;
 mod status;
 
-use clap::{Parser, Subcommand};
+use std::{env, process};
+
+use clap::{CommandFactory, Parser, Subcommand};
 use flotilla_server::escape;
 
 use options::Common;
@@ -35,6 +39,9 @@ pub struct Cli {
     command: Command,
     #[command(flatten)]
     common: Common,
+    /// Where each value of `start` or `config` came from.
+    #[arg(skip)]
+    choices: Vec<config::Choice>,
 }
 
 #[derive(Subcommand)]
@@ -42,7 +49,16 @@ enum Command {
     /// Run a cluster on this machine until Ctrl-C, keeping its data
     Dev(dev::Dev),
     /// Run one node
+    #[command(after_help = config::HELP)]
     Start(start::Start),
+    /// Print the values that `start` would run with, and where each comes from
+    #[command(after_help = config::HELP)]
+    Config(start::Start),
+    /// Print a script that completes these commands in a shell
+    Completions(manuals::Completions),
+    /// Write the man pages
+    #[command(hide = true)]
+    Manual(manuals::Manual),
     /// Found a cluster, once; returns when every range has its replicas
     Init(init::Init),
     /// Store a value under a key
@@ -81,12 +97,24 @@ enum Command {
 }
 
 impl Cli {
-    /// A core is left for the threads that write to the disk. A thread too many costs throughput, as
-    /// each wakes the others to look for work.
+    /// Reads the command line and, for a node, its variables and its file. Exits with 2 on a fault in them.
+    pub fn gather() -> Self {
+        let flags = Self::command().get_matches();
+        let Some(("start" | "config", flags)) = flags.subcommand() else { return Self::parse() };
+        let layers = config::Layers::gather(flags).unwrap_or_else(|fault| refuse(&format!("{fault:#}")));
+        // Nothing follows a `--` in these commands, and what is added must not.
+        let typed = env::args_os().filter(|argument| argument != "--");
+        let cli = Self::parse_from(typed.chain(layers.arguments()));
+        if matches!(&cli.command, Command::Start(start) if start.dir.is_none()) {
+            refuse(start::NO_FOLDER);
+        }
+        Self { choices: layers.0, ..cli }
+    }
+
     pub fn threads(&self) -> usize {
         match &self.command {
-            Command::Start(start::Start { threads: Some(threads), .. }) => usize::from(*threads),
-            _ => std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1)),
+            Command::Start(start) => start.threads(),
+            _ => start::default_threads(),
         }
     }
 
@@ -96,6 +124,9 @@ impl Cli {
             Command::Dev(dev) => dev.run(common).await,
             Command::Start(start) => start.run().await,
             Command::Init(init) => init.run(common).await,
+            Command::Config(start) => config::print(&start, &self.choices, common),
+            Command::Completions(completions) => completions.run(),
+            Command::Manual(manual) => manual.run(),
             Command::Put(put) => put.run(common).await,
             Command::Get(get) => get.run(common).await,
             Command::Delete(delete) => delete.run(common).await,
@@ -114,10 +145,14 @@ impl Cli {
     }
 }
 
+/// With the status that a faulty flag gives.
+fn refuse(fault: &str) -> ! {
+    warn(&format!("error: {fault}"));
+    process::exit(2)
+}
+
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -2,10 +2,9 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
-use std::time::Duration;
-use std::{process, thread};
+use std::thread;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use flotilla_engine::{MemoryBudget, Reserve};
 use flotilla_proto::units::{exact_size, parse_size};
@@ -13,16 +12,18 @@ use flotilla_server::{NodeConfig, run_node};
 
 use super::logging::{self, LogFormat};
 use super::options::DEFAULT_ADDRESS;
-use super::shutdown::Shutdown;
+use super::shutdown::{NODE_LIMIT, Shutdown};
 
-/// A node is safe to kill at any moment, so a shutdown that hangs is cut short.
-const SHUTDOWN_LIMIT: Duration = Duration::from_secs(30);
+pub const NO_FOLDER: &str = "a node needs a folder; give --dir, FLOTILLA_DIR, or dir in the --config file";
 
 #[derive(Args)]
 pub struct Start {
+    /// A TOML file with values for the other flags
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// The node's folder; an empty one waits for `flotilla init` or joins through --join
-    #[arg(long)]
-    dir: PathBuf,
+    #[arg(long, value_name = "DIR")]
+    pub dir: Option<PathBuf>,
     /// The main port: peers, administration and HTTP
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS, value_parser = resolve)]
     listen: SocketAddr,
@@ -49,7 +50,7 @@ pub struct Start {
     reserve: Option<u64>,
     /// Threads that serve connections [default: one for each core but one]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
-    pub threads: Option<u16>,
+    threads: Option<u16>,
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
     log_format: LogFormat,
@@ -60,31 +61,49 @@ pub struct Start {
 impl Start {
     pub async fn run(self) -> Result<()> {
         logging::to_stderr(self.log_format);
-        let requested = self.shutdown.requested()?;
+        let requested = self.shutdown.requested(NODE_LIMIT)?;
         let config = NodeConfig {
-            dir: self.dir,
+            memory: self.memory(),
+            dir: self.dir.context(NO_FOLDER)?,
             listen: self.listen,
             raw_listen: self.raw_listen,
             advertise: self.advertise,
             raw_advertise: self.raw_advertise,
             join: self.join,
             zone: self.zone.unwrap_or_default(),
-            memory: self.memory.unwrap_or_else(|| MemoryBudget::for_this_machine(1)),
             reserve: self.reserve,
         };
-        // A task, so that the limit also holds while the node's own future is blocked, as in recovery.
-        let requested = tokio::spawn(async move {
-            requested.await;
-            thread::spawn(abort_if_still_running);
-        });
-        run_node(config, async move { drop(requested.await) }).await
+        run_node(config, requested).await
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(default_threads, usize::from)
+    }
+
+    fn memory(&self) -> MemoryBudget {
+        self.memory.unwrap_or_else(|| MemoryBudget::for_this_machine(1))
+    }
+
+    /// For the keys whose value is worked out, or can be written in several ways.
+    pub fn value_in_force(&self, key: &str) -> Option<String> {
+        match key {
+            "listen" => Some(self.listen.to_string()),
+            "raw_listen" => self.raw_listen.map(|address| address.to_string()),
+            "advertise" => self.advertise.clone(),
+            "raw_advertise" => self.raw_advertise.clone(),
+            "join" => Some(self.join.join(",")).filter(|list| !list.is_empty()),
+            "memory" => Some(exact_size(self.memory().bytes())),
+            "reserve" => self.reserve.map(exact_size),
+            "threads" => Some(self.threads().to_string()),
+            _ => None,
+        }
     }
 }
 
-fn abort_if_still_running() {
-    thread::sleep(SHUTDOWN_LIMIT);
-    tracing::error!("still running {SHUTDOWN_LIMIT:?} after the request to stop; aborting");
-    process::abort();
+/// A core is left for the threads that write to the disk. A thread too many costs throughput, as
+/// each wakes the others to look for work.
+pub fn default_threads() -> usize {
+    thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1))
 }
 
 fn memory_budget(text: &str) -> Result<MemoryBudget, String> {

@@ -35,6 +35,7 @@ struct NodeJson<'a> {
     leaders: u64,
     bytes: u64,
     disk: &'a str,
+    version: &'a str,
 }
 
 pub async fn run(common: &Common) -> Result<()> {
@@ -53,7 +54,7 @@ pub async fn run(common: &Common) -> Result<()> {
 }
 
 fn node_json(node: &NodeStatus) -> NodeJson<'_> {
-    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders, bytes, disk } = node;
+    let NodeStatus { id, address, raw_address, zone, state, replicas, leaders, bytes, disk, version } = node;
     NodeJson {
         id: *id,
         address,
@@ -64,23 +65,27 @@ fn node_json(node: &NodeStatus) -> NodeJson<'_> {
         leaders: *leaders,
         bytes: *bytes,
         disk,
+        version,
     }
 }
 
 fn text(status: &ClusterStatus) -> String {
+    let or_dash = |text: &str| if text.is_empty() { "-".into() } else { escape::bytes(text) };
     let row = |node: &NodeStatus| {
         [
             node.id.to_string(),
             escape::bytes(&node.address),
             escape::bytes(&node.raw_address),
-            if node.zone.is_empty() { "-".into() } else { escape::bytes(&node.zone) },
+            or_dash(&node.zone),
             escape::bytes(&node.state),
             node.replicas.to_string(),
             node.leaders.to_string(),
             rounded_size(node.bytes),
+            or_dash(&node.version),
         ]
     };
-    let headings = ["NODE", "ADDRESS", "RAW ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADERS", "SIZE"];
+    let headings =
+        ["NODE", "ADDRESS", "RAW ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADERS", "SIZE", "VERSION"];
     let verdict = match (status.healthy, status.unavailable) {
         (true, _) => "The cluster is healthy.",
         (false, 0) => "The cluster serves all its keys, but is not healthy.",

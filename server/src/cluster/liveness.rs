@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use flotilla_placement::{Move, NodeState};
 use flotilla_proto::NodeId;
-use flotilla_proto::peer::Ailments;
+use flotilla_proto::peer::{Ailments, Version};
 use flotilla_proto::storage::{Membership, NodeRecord};
 
 use super::{Cluster, SILENCE};
@@ -23,6 +23,7 @@ pub(super) struct Contact {
     /// first, because the system range may need its vote.
     address: Option<String>,
     condition: Condition,
+    pub version: Option<Version>,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -54,12 +55,15 @@ impl Cluster {
         announced.or_else(|| Some(self.node(node)?.address))
     }
 
-    pub fn note_address(&self, node: NodeId, address: String) {
+    pub(super) fn update_contact(&self, node: NodeId, update: impl FnOnce(&mut Contact)) {
         let mut contacts = self.contacts.write();
         if contacts.len() < MAX_CONTACTS || contacts.contains_key(&node) {
-            contacts.entry(node).or_default().address = Some(address);
+            update(contacts.entry(node).or_default());
         }
-        drop(contacts);
+    }
+
+    pub fn note_address(&self, node: NodeId, address: String) {
+        self.update_contact(node, |contact| contact.address = Some(address));
         self.record.send_modify(|_| {});
     }
 

@@ -3,6 +3,7 @@
 mod ailments;
 mod liveness;
 mod local;
+mod versions;
 
 use std::collections::HashMap;
 use std::sync::Arc;

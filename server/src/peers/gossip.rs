@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use flotilla_placement::Report;
 use flotilla_proto::NodeId;
-use flotilla_proto::peer::{NodeReport, WatchRequest};
+use flotilla_proto::peer::{NodeReport, Version, WatchRequest};
 use flotilla_proto::storage::Membership;
 use flotilla_raftstore::Input;
 use futures::Stream;
@@ -106,7 +106,11 @@ async fn watch(
     if cluster.is_lost(other) {
         return Err(Status::unavailable("it has been declared lost"));
     }
-    let request = WatchRequest { caller: Some(node.peers.caller(other)), address: own_address.to_owned() };
+    let request = WatchRequest {
+        caller: Some(node.peers.caller(other)),
+        address: own_address.to_owned(),
+        version: Some(Version::ours()),
+    };
     let mut stream = timeout(SILENCE, node.peers.client(other, Lane::Control)?.watch(request))
         .await
         .map_err(silent)??

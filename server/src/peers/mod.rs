@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use flotilla_placement::MAX_NODES;
 use flotilla_proto::limits::MAX_REQUEST_BYTES;
-use flotilla_proto::peer::Caller;
 use flotilla_proto::peer::peer_client::PeerClient;
+use flotilla_proto::peer::{Caller, Protocols};
 use flotilla_proto::{Malformed, NodeId};
 use parking_lot::Mutex;
 use tonic::Status;
@@ -93,6 +93,7 @@ impl Peers {
             from_node: self.cluster.me.0,
             to_node: to.0,
             run: Some(self.ages.own_run()),
+            protocols: Some(Protocols::ours()),
         }
     }
 
@@ -111,6 +112,7 @@ impl Peers {
                 caller.to_node
             )));
         }
+        Protocols::check(caller.protocols)?;
         // A queue and an address are kept for each caller.
         if !(1..=MAX_NODES as u64).contains(&caller.from_node) {
             return Err(Malformed("a call comes from a node that cannot exist").into());

@@ -10,9 +10,10 @@ use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::peer::{
     Caller, ChecksumRequest, Closed, CompactRequest, ConfirmFreezeRequest, DelegateResponse, DrainRequest,
     DrainResponse, DropSnapshotRequest, HoldsDataRequest, HoldsDataResponse, JoinRequest, JoinResponse,
-    LeadRequest, LeadResponse, NodeReport, RaftBatch, RelayedCopyAsk, RelayedRestoreBatch, ReplicaChecksum,
-    SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart, SurveyResponse, SystemRequest,
-    SystemResponse, TimestampsRequest, TimestampsResponse, WaitList, WatchRequest,
+    LeadRequest, LeadResponse, NodeReport, Protocols, RaftBatch, RelayedCopyAsk, RelayedRestoreBatch,
+    ReplicaChecksum, SalvageOrder, SnapshotAnswer, SnapshotOffer, SnapshotOrder, SnapshotPart,
+    SurveyResponse, SystemRequest, SystemResponse, TimestampsRequest, TimestampsResponse, WaitList,
+    WatchRequest,
 };
 use flotilla_proto::{Malformed, NodeId, RangeId};
 use flotilla_raftstore::Envelope;
@@ -58,7 +59,10 @@ impl Peer for PeerService {
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Self::WatchStream> {
-        let WatchRequest { caller, address } = request.into_inner();
+        let WatchRequest { caller, address, version } = request.into_inner();
+        if let (Ok(node), Some(caller), Some(version)) = (self.0.node(), &caller, version) {
+            node.cluster.note_version(caller, version);
+        }
         let (node, from) = self.admit(caller)?;
         if !flotilla_placement::is_address(&address) {
             return Err(Malformed("a node's address is not host:port").into());
@@ -68,7 +72,9 @@ impl Peer for PeerService {
     }
 
     async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
-        let joiner = request.into_inner().node.ok_or(Malformed("a join names no node"))?;
+        let JoinRequest { node, version } = request.into_inner();
+        Protocols::check(version.and_then(|version| version.protocols))?;
+        let joiner = node.ok_or(Malformed("a join names no node"))?;
         let reply = system::call(self.0.node()?, Some(Change::Register(joiner))).await?;
         Ok(Response::new(JoinResponse { cluster: reply.cluster }))
     }

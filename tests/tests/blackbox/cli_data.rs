@@ -27,6 +27,8 @@ async fn text_goes_in_and_comes_out(cluster: &Cluster) {
     );
     assert_eq!(cluster.cli("delete größe --json").await.json(), json!({"outcome": "done"}));
     assert_eq!(cluster.cli("get größe").await.failed_with("not found"), "");
+    let missing = cluster.cli("get größe --json").await.failed_with("not found");
+    assert_eq!(missing, "{\"key\":\"größe\",\"value\":null}\n");
 
     cluster.cli("put brief value --ttl 1h").await.succeeded();
     let left = cluster.client().await.ttl("brief").await.unwrap();

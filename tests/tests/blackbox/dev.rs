@@ -16,7 +16,8 @@ const DIR: &str = "dev cluster";
 fn dev(sandbox: &Sandbox, options: &[&str]) -> Process {
     Process::spawn("flotilla dev", "dev", |command| {
         command.arg("--dir").arg(sandbox.path(DIR)).args(["--port", &sandbox.address(0).port().to_string()]);
-        command.args(options)
+        // It is meant for some other node, and would stop these from starting.
+        command.env("FLOTILLA_CONFIG", "absent.toml").args(options)
     })
 }
 

@@ -27,3 +27,4 @@ mod start_up;
 mod stock_client;
 mod timestamps;
 mod transactions;
+mod versions;

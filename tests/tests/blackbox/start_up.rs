@@ -43,6 +43,37 @@ async fn empty_nodes_wait_for_init_which_works_only_once() {
 }
 
 #[tokio::test]
+async fn init_founds_no_second_cluster_while_the_founder_is_down() {
+    let mut cluster = Cluster::planned(2);
+    let [founder, other] = [1, 2].map(|number| cluster.node(number).address);
+    cluster.node_mut(1).spawn();
+    run("flotilla", &format!("init --replicas 1 --force --endpoint {founder}")).await.succeeded();
+    let founded = cluster.node_mut(1).joined().await.cluster_id;
+    cluster.node_mut(1).kill().await;
+
+    cluster.node_mut(2).spawn();
+    let refused = run("flotilla", &format!("init --replicas 1 --endpoint {other}")).await;
+    refused.failed_with(&format!("no answer from {founder}"));
+    cluster.node_mut(1).spawn();
+    assert_eq!(cluster.node_mut(2).joined().await.cluster_id, founded);
+}
+
+#[tokio::test]
+async fn a_node_is_configured_by_its_file_and_its_variables() {
+    let sandbox = Sandbox::claim();
+    let (file, endpoint) = (sandbox.path("node.toml"), sandbox.address(0));
+    fs::write(&file, format!("dir = 'beside'\nlisten = '{endpoint}'\nzone = 'file'\nreserve = 16 mb"))
+        .unwrap();
+    let _node = Process::spawn("the node", "start", |command| {
+        command.arg("--config").arg(&file).env("FLOTILLA_ZONE", "variable")
+    });
+    run("flotilla", &format!("init --replicas 1 --endpoint {endpoint}")).await.succeeded();
+    let status = run("flotilla", &format!("status --json --endpoint {endpoint}")).await.json();
+    assert_eq!(status["nodes"][0]["zone"], "variable");
+    assert!(sandbox.path("beside/FORMAT").exists());
+}
+
+#[tokio::test]
 async fn a_node_takes_a_host_name_a_raw_port_and_a_zone() {
     let sandbox = Sandbox::claim();
     let (main, raw) = (sandbox.address(0), sandbox.address(5));

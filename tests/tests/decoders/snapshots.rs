@@ -16,7 +16,7 @@ use crate::ranges::{
 };
 use crate::runner::{for_all, for_all_doubtful};
 
-const CALLER: Caller = Caller { cluster: 1, from_node: 2, to_node: 3, run: None };
+const CALLER: Caller = Caller { cluster: 1, from_node: 2, to_node: 3, run: None, protocols: None };
 
 pub fn manifest() -> impl Strategy<Value = Manifest> {
     let file =

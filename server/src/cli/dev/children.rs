@@ -17,9 +17,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::plan::{NodePlan, Plan};
+use crate::cli::config;
+use crate::cli::shutdown::NODE_LIMIT;
 
 /// How long the nodes get to stop by themselves before they are killed.
-const STOP_GRACE: Duration = Duration::from_secs(10);
+pub const STOP_GRACE: Duration = NODE_LIMIT.saturating_add(Duration::from_secs(1));
 const TAIL_LINES: usize = 10;
 const TAIL_BYTES: u64 = 16 << 10;
 
@@ -44,7 +46,11 @@ impl Children {
         let log = File::options().create(true).append(true).open(&node.log);
         let log = log.with_context(|| format!("cannot open {}", node.log.display()))?;
         let log_start = log.metadata()?.len();
-        let mut child = Command::new(&plan.executable)
+        let mut command = Command::new(&plan.executable);
+        for variable in config::variables() {
+            command.env_remove(variable);
+        }
+        let mut child = command
             .args(plan.start_arguments(node))
             .arg("--stop-with-stdin")
             .stdin(Stdio::piped())

@@ -14,7 +14,7 @@ use clap::{Args, value_parser};
 use super::options::Common;
 use super::output;
 use super::shutdown::Shutdown;
-use children::{Children, Exits};
+use children::{Children, Exits, STOP_GRACE};
 use plan::Plan;
 
 #[derive(Args)]
@@ -34,7 +34,7 @@ pub struct Dev {
 
 impl Dev {
     pub async fn run(self, common: &Common) -> Result<()> {
-        let shutdown = pin!(self.shutdown.requested()?);
+        let shutdown = pin!(self.shutdown.requested(2 * STOP_GRACE)?);
         let plan = Plan::prepare(&self.dir, self.nodes, self.port)?;
         let (mut children, mut exits) = Children::new();
         let result = tokio::select! {
