@@ -40,12 +40,18 @@ mdtest: setup
 	etcd=$$(scripts/install-etcd) && clients=$$(scripts/install-clients juicefs) && TMPDIR=target \
 	  exec target/release/flotilla-bench mdtest --etcd "$$etcd" --juicefs "$$clients/juicefs" $(ARGS)
 
+## Packs a release build into a tarball and a Debian package, in dist/.
+.PHONY: dist
+dist: setup
+	cargo build --release --locked --bins
+	scripts/package target/release dist
+
 lint:
 	@scripts/setup shellcheck clang-format clang-tidy
 	cargo fmt --all --check
 	cargo clippy --workspace --locked --all-targets -- -D warnings
 	cargo clippy --workspace --locked --test interop -- -D warnings
-	shellcheck scripts/* .ci/run
+	shellcheck scripts/* .ci/run packaging/debian/p*
 	scripts/lint-cpp
 	scripts/lint-python
 

@@ -17,6 +17,7 @@ mod durability;
 mod limits;
 mod memory;
 mod monitoring;
+mod packages;
 mod placement;
 mod placement_calls;
 mod pressure;
