@@ -14,6 +14,7 @@ mod client;
 mod dev;
 mod disks;
 mod durability;
+mod formats;
 mod limits;
 mod memory;
 mod monitoring;

@@ -1,7 +1,7 @@
 //! Transactions, through the unmodified `tikv-client` crate and through bare requests.
 
 mod backups;
-mod bare;
+pub mod bare;
 mod basics;
 mod collecting;
 mod locking;
@@ -18,7 +18,7 @@ async fn connect_with(cluster: &Cluster, config: Config) -> TransactionClient {
     TransactionClient::new_with_config(cluster.endpoints(), config.with_timeout(PATIENCE)).await.unwrap()
 }
 
-async fn connect(cluster: &Cluster) -> TransactionClient {
+pub async fn connect(cluster: &Cluster) -> TransactionClient {
     connect_with(cluster, Config::default()).await
 }
 
@@ -28,7 +28,7 @@ fn patient(options: TransactionOptions) -> TransactionOptions {
     options.retry_options(RetryOptions::new(backoff(), backoff())).drop_check(CheckLevel::None)
 }
 
-fn optimistic() -> TransactionOptions {
+pub fn optimistic() -> TransactionOptions {
     patient(TransactionOptions::new_optimistic())
 }
 
@@ -37,7 +37,7 @@ fn pessimistic() -> TransactionOptions {
 }
 
 /// Splits the `txn` table, and returns the ids of the ranges that start at the keys.
-async fn split(cluster: &Cluster, keys: &[&str]) -> Vec<u64> {
+pub async fn split(cluster: &Cluster, keys: &[&str]) -> Vec<u64> {
     let keys = keys.iter().map(|key| Bytes::copy_from_slice(key.as_bytes())).collect();
     let mut ids = Vec::new();
     for range in cluster.admin().split(Table::Txn, keys).await.unwrap() {
@@ -46,7 +46,7 @@ async fn split(cluster: &Cluster, keys: &[&str]) -> Vec<u64> {
     ids
 }
 
-async fn put(client: &TransactionClient, pairs: &[(&str, &str)]) {
+pub async fn put(client: &TransactionClient, pairs: &[(&str, &str)]) {
     let mut txn = client.begin_with_options(optimistic()).await.unwrap();
     for (key, value) in pairs {
         txn.put(key.to_string(), *value).await.unwrap();
@@ -55,7 +55,7 @@ async fn put(client: &TransactionClient, pairs: &[(&str, &str)]) {
 }
 
 /// Every pair from `a` to `z`, as `key=value`.
-async fn contents(client: &TransactionClient) -> Vec<String> {
+pub async fn contents(client: &TransactionClient) -> Vec<String> {
     let mut snapshot = client.snapshot(client.current_timestamp().await.unwrap(), optimistic());
     snapshot.scan("a".to_owned().."z".to_owned(), u32::MAX).await.unwrap().map(show).collect()
 }

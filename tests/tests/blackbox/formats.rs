@@ -1,0 +1,166 @@
+//! Folders that earlier builds have left, one for each format, which this build must open whole.
+//!
+//! What `fill` writes and `assert_is_whole` expects is in every stored folder. Whatever is added to
+//! them later must be expected only from the format that first has it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use bytes::Bytes;
+use flotilla_client::{RangeId, Table, Ttl};
+use flotilla_tests::{Cluster, Node, PATIENCE, require, wait_for};
+use tikv_client::{Config, RawClient, Timestamp, TimestampExt};
+
+use crate::transactions::{bare, connect, contents, optimistic, put, split};
+
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// A raw key whose value is a timestamp from between two transactions.
+const EARLIER: &str = "earlier";
+
+fn stored(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("formats/{format}.tar.gz"))
+}
+
+fn format_of(node: &Node) -> u32 {
+    let text = fs::read_to_string(node.dir.join("FORMAT")).unwrap();
+    text.trim().trim_start_matches("flotilla ").parse().unwrap()
+}
+
+fn tar(folder: &Path, archive: &Path, arguments: &[&str]) {
+    let status = Command::new("tar").arg("-C").arg(folder).arg("-zf").arg(archive).args(arguments).status();
+    assert!(status.unwrap().success(), "tar failed on {}", archive.display());
+}
+
+#[tokio::test]
+async fn a_stored_folder_of_every_format_opens_whole() {
+    let newest = format_of(Cluster::start(1).await.node(1));
+    for format in 1..=newest {
+        assert!(stored(format).exists(), "no folder of format {format} is stored; see CONTRIBUTING.md");
+        let mut cluster = Cluster::planned(1);
+        let node = cluster.node(1);
+        fs::create_dir(&node.dir).unwrap();
+        tar(&node.dir, &stored(format), &["-x"]);
+        assert_eq!(format_of(node), format);
+        // The second time, it is as this build has left it.
+        for _ in 0..2 {
+            cluster.restart_all().await;
+            assert_is_whole(&cluster).await;
+            cluster.client().await.put("~new", "is writable").await.unwrap();
+            cluster.node_mut(1).stop().await;
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "it writes into the checkout"]
+async fn store_a_folder_of_this_format() {
+    let mut cluster = Cluster::start(1).await;
+    let archive = stored(format_of(cluster.node(1)));
+    assert!(!archive.exists(), "{} exists, and must stay as it is once released", archive.display());
+    fill(&cluster).await;
+    cluster.kill_all().await;
+    fs::create_dir_all(archive.parent().unwrap()).unwrap();
+    let arguments =
+        ["-c", "--owner=0", "--group=0", "--numeric-owner", "--exclude=RESERVE", "--exclude=LOG*", "."];
+    tar(&cluster.node(1).dir, &archive, &arguments);
+}
+
+fn numbered(prefix: &str) -> impl Iterator<Item = (Bytes, Bytes)> {
+    (0..50).map(move |number| (format!("{prefix}{number:02}").into(), format!("value {number}").into()))
+}
+
+async fn shop(cluster: &Cluster) -> RawClient {
+    let config = Config::default().with_timeout(PATIENCE).with_keyspace("shop");
+    RawClient::new_with_config(cluster.endpoints(), config).await.unwrap()
+}
+
+async fn fill(cluster: &Cluster) {
+    let (admin, raw, txn) = (cluster.admin(), cluster.client().await, connect(cluster).await);
+    for (name, value) in [("snapshot.rate", "7MiB"), ("log.max_entries", "10")] {
+        cluster.set(name, value).await;
+    }
+    admin.create_keyspace("shop").await.unwrap();
+    let (shop, pieces) = (shop(cluster).await, cluster.split(&["g", "m", "t"]).await);
+    // This leaves the tombstone of a replica.
+    admin.merge(RangeId(pieces[1]), RangeId(pieces[2])).await.unwrap();
+    split(cluster, &["m"]).await;
+
+    // What only RocksDB's files hold.
+    for (key, value) in
+        numbered("flushed-").chain([("gone".into(), "soon".into()), ("over".into(), "old".into())])
+    {
+        raw.put(key, value).await.unwrap();
+    }
+    raw.put_with_ttl("lasting", "long", CENTURY).await.unwrap();
+    raw.put_with_ttl("brief", "short", Duration::from_secs(1)).await.unwrap();
+    shop.put("flushed".to_owned(), "in a keyspace").await.unwrap();
+    put(&txn, &[("apple", "old"), ("pear", "old"), ("plum", "old")]).await;
+    raw.put(EARLIER, bare::now(&txn).await.to_string()).await.unwrap();
+    cluster.node(1).wait_for_metric("flotilla_log_entries_compacted_total", |dropped| dropped > 0).await;
+    cluster.set("log.max_entries", "100000").await;
+    wait_for("a key expires", async || require(raw.get("brief").await?, Option::is_none)).await;
+    for range in admin.ranges().await.unwrap() {
+        admin.compact_range(RangeId(range.id), |_| {}).await.unwrap();
+    }
+
+    // What only the log holds.
+    let newest_file = cluster.node(1).newest_data_file();
+    cluster.split(&["w"]).await;
+    raw.batch_put(numbered("written-").collect()).await.unwrap();
+    raw.put(&b"\x00\xff"[..], &b"\xff\x00"[..]).await.unwrap();
+    raw.put("over", "new").await.unwrap();
+    raw.put_with_ttl("young", "long", CENTURY).await.unwrap();
+    raw.delete("gone").await.unwrap();
+    shop.put("logged".to_owned(), "in a keyspace").await.unwrap();
+    let mut change = txn.begin_with_options(optimistic()).await.unwrap();
+    change.put("apple".to_owned(), "changed").await.unwrap();
+    change.delete("plum".to_owned()).await.unwrap();
+    change.commit().await.unwrap();
+    // Two transactions whose clients died: one after its commit point, and one before it.
+    for (keys, is_committed) in [(["cherry", "quince"], true), (["date", "pear"], false)] {
+        let start = bare::now(&txn).await;
+        for key in keys {
+            bare::send(cluster, key, bare::prewrite(&[key], keys[0], start)).await;
+        }
+        if is_committed {
+            bare::send(cluster, keys[0], bare::commit(keys[0], start, bare::now(&txn).await)).await;
+        }
+    }
+    assert_eq!(cluster.node(1).newest_data_file(), newest_file, "a flush came in between; try again");
+}
+
+async fn assert_is_whole(cluster: &Cluster) {
+    let (admin, raw, txn) = (cluster.admin(), cluster.client().await, connect(cluster).await);
+    let ranges = admin.ranges().await.unwrap();
+    let starts =
+        |table| ranges.iter().filter(move |range| range.table() == table).map(|range| &range.start[..]);
+    assert_eq!(starts(Table::Raw).collect::<Vec<_>>(), [&b""[..], b"g", b"m", b"w", b"\xff\xff\xff\xff"]);
+    assert!(starts(Table::Txn).any(|start| start == b"m"), "{ranges:?}");
+    let settings = admin.settings().await.unwrap();
+    assert!(settings.iter().any(|it| it.name == "snapshot.rate" && it.value == "7MiB"), "{settings:?}");
+
+    let earlier = raw.get(EARLIER).await.unwrap().unwrap();
+    let single = [("lasting", "long"), ("over", "new"), ("young", "long")]
+        .map(|(key, value)| (key.into(), value.into()));
+    let mut expected: Vec<_> = numbered("flushed-").chain(numbered("written-")).chain(single).collect();
+    expected.extend([(EARLIER.into(), earlier.clone()), (b"\x00\xff"[..].into(), b"\xff\x00"[..].into())]);
+    expected.sort();
+    assert_eq!(raw.scan("", "~", 1000).await.unwrap(), expected);
+    for key in ["lasting", "young"] {
+        let left = raw.ttl(key).await.unwrap();
+        assert!(matches!(left, Some(Ttl::Remaining(left)) if left > CENTURY / 2), "{key}: {left:?}");
+    }
+    for key in ["flushed", "logged"] {
+        assert_eq!(shop(cluster).await.get(key.to_owned()).await.unwrap().unwrap(), b"in a keyspace");
+    }
+
+    assert_eq!(contents(&txn).await, ["apple=changed", "cherry=new", "pear=old", "quince=new"]);
+    let earlier = Timestamp::from_version(str::from_utf8(&earlier).unwrap().parse().unwrap());
+    let mut past = txn.snapshot(earlier, optimistic());
+    for key in ["apple", "plum"] {
+        assert_eq!(past.get(key.to_owned()).await.unwrap().unwrap(), b"old");
+    }
+    assert_eq!(cluster.cli("check --json").await.json()["consistent"], true);
+}
