@@ -6,7 +6,9 @@ run: setup
 	exec target/release/flotilla dev $(ARGS)
 
 ## The black-box tests start the binaries, so those are built first.
-test: setup
+test:
+	@scripts/setup chromium
+	@scripts/install-promtool >/dev/null
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
 
@@ -47,12 +49,13 @@ dist: setup
 	scripts/package target/release dist
 
 lint:
-	@scripts/setup shellcheck clang-format clang-tidy
+	@scripts/setup shellcheck clang-format clang-tidy npm
 	cargo fmt --all --check
 	cargo clippy --workspace --locked --all-targets -- -D warnings
 	cargo clippy --workspace --locked --test interop -- -D warnings
 	shellcheck scripts/* .ci/run packaging/debian/p*
 	scripts/lint-cpp
+	scripts/lint-js
 	scripts/lint-python
 
 setup:

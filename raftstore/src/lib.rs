@@ -25,4 +25,4 @@ pub use message::{Address, Body, Envelope};
 pub use recovery::{Recovered, recover};
 pub use salvage::{Rebirth, Salvage};
 pub use store::{Stats, Store};
-pub use work::{DataWrite, Job, LogWrite, Work};
+pub use work::{DataWrite, Election, ElectionCause, Job, LogWrite, Work};

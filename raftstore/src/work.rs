@@ -5,7 +5,7 @@ use flotilla_engine::{DataOp, LogOp};
 use flotilla_proto::{NodeId, RangeId};
 use flotilla_snapshot::{Order, SnapshotId};
 
-use crate::{DiskJob, Envelope, Reply, WriteError};
+use crate::{DiskJob, Envelope, Reply, Time, WriteError};
 
 /// The outcome of one round. The parts may be carried out side by side, but log writes must stay in
 /// order among themselves, and so must data writes.
@@ -26,6 +26,31 @@ pub struct Work {
     pub adrift: Vec<(RangeId, Option<Bytes>)>,
     /// About once a second: the ranges led here that are awake, and a few of those that sleep.
     pub active: Vec<RangeId>,
+    /// The elections that replicas here have won.
+    pub elections: Vec<Election>,
+    /// The longest that an entry proposed here, and committed in this round, took to commit.
+    /// Each range times one entry at a time.
+    pub commit_time: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Election {
+    pub range: RangeId,
+    pub term: u64,
+    pub cause: ElectionCause,
+}
+
+/// Why a replica stood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ElectionCause {
+    LeaderDown(NodeId),
+    /// Its node is in contact, though.
+    LeaderSilent(NodeId),
+    NoLeader,
+    HandedOver(NodeId),
+    HandOverFailed,
+    /// The range is new, or the replica is its only voter.
+    Unopposed,
 }
 
 /// What all replicas add to the shared log in one round.

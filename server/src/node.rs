@@ -17,6 +17,7 @@ use crate::cluster::Cluster;
 use crate::disks::{self, Ages, Checksums};
 use crate::driver::{self, Fatal, Pulse, StoreHandle, Surroundings};
 use crate::host::Host;
+use crate::journal::{self, Journal};
 use crate::kv::{Failure, Guards};
 use crate::metrics::Metrics;
 use crate::peers::{self, Peers, Transfers};
@@ -49,6 +50,7 @@ pub(crate) struct Node {
     pub pulse: Arc<Pulse>,
     pub checksums: Arc<Checksums>,
     pub metrics: Arc<Metrics>,
+    pub journal: Arc<Journal>,
     /// Held by the system range's leader from reading a record until its replacement is answered.
     pub system_lock: tokio::sync::Mutex<()>,
     /// Compactions that operators ask for take turns.
@@ -82,7 +84,9 @@ impl Node {
         let snapshot_sender = Arc::new(Sender::new(folders.clone(), store.handle.clone()));
         let pulse = Arc::new(Pulse::default());
         let checksums = Arc::new(Checksums::new(engine.clone()));
+        let journal = Arc::new(Journal::new(id));
         let surroundings = Surroundings {
+            journal: journal.clone(),
             checksums: checksums.clone(),
             pulse: pulse.clone(),
             engine: engine.clone(),
@@ -111,6 +115,7 @@ impl Node {
             pulse,
             checksums,
             metrics: host.metrics.clone(),
+            journal,
             system_lock: tokio::sync::Mutex::default(),
             compactions: Arc::default(),
         });
@@ -126,6 +131,7 @@ impl Node {
         tokio::spawn(node.clone().keep_reclaiming());
         tokio::spawn(node.clone().keep_shedding());
         tokio::spawn(disks::keep_checking(node.clone()));
+        tokio::spawn(journal::keep_journal(node.clone()));
         tokio::spawn(placement::tend_ranges(node.clone()));
         tokio::spawn(placement::keep_placing(node.clone()));
         Ok(node)

@@ -1,10 +1,12 @@
 use prometheus::core::Collector;
-use prometheus::{Counter, IntCounter, IntCounterVec, Opts, Registry};
+use prometheus::{Counter, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 
 #[derive(Clone)]
 pub struct Metrics {
     pub(crate) linked_bytes: IntCounter,
     pub(crate) patch_bytes: IntCounter,
+    pub(crate) received_bytes: IntCounter,
+    pub(crate) stage_seconds: HistogramVec,
     pub(crate) failures: IntCounter,
     pub(crate) resumptions: IntCounter,
     pub(crate) checkpoints: IntCounter,
@@ -25,7 +27,21 @@ impl Metrics {
             "flotilla_snapshot_build_cpu_seconds_total",
             "CPU time spent on checkpoints and patches.",
         )?;
+        let stages = HistogramOpts::new(
+            "flotilla_snapshot_stage_seconds",
+            "Time that a snapshot sent from here spent in a stage.",
+        );
+        let stages = stages.buckets(prometheus::exponential_buckets(1e-3, 4.0, 11)?);
+        let stage_seconds = add(registry, HistogramVec::new(stages, &["stage"])?)?;
+        for stage in ["queued", "building", "sending", "resuming", "installing"] {
+            stage_seconds.with_label_values(&[stage]);
+        }
         Ok(Self {
+            stage_seconds,
+            received_bytes: counter(
+                "flotilla_snapshot_received_bytes_total",
+                "File bytes taken off the wire.",
+            )?,
             linked_bytes: sent.with_label_values(&["linked"]),
             patch_bytes: sent.with_label_values(&["patch"]),
             failures: counter(

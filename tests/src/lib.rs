@@ -2,6 +2,7 @@
 //!
 //! It fails by panicking, and so should the tests: unwinding is what prints the nodes' logs.
 
+mod browser;
 mod cluster;
 mod command;
 pub mod hang;
@@ -15,6 +16,7 @@ mod wait;
 pub mod wire;
 mod writer;
 
+pub use browser::Browser;
 pub use cluster::Cluster;
 pub use command::{Finished, binary, finish, run};
 pub use hang::Hang;

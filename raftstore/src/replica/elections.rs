@@ -12,7 +12,7 @@ use raft::{CAMPAIGN_TRANSFER, INVALID_ID};
 
 use super::Replica;
 use crate::context::Context;
-use crate::{Config, Refusal, Time};
+use crate::{Config, Election, ElectionCause, Refusal, Time};
 
 /// How often a replica without a leader asks whether it is still a member.
 const ADRIFT_TICKS: u32 = 30;
@@ -25,13 +25,22 @@ pub(super) struct Elections {
     transfer_term: u64,
     timeout_now: Option<Message>,
     ticks_unled: u32,
+    /// Why it has been standing since it last heard from a leader.
+    cause: Option<ElectionCause>,
 }
 
 impl Elections {
     pub fn new(stored_term: u64, now: Time) -> Self {
         let may_back_a_lease = stored_term > RangeState::BIRTH;
         let embargo_until = if may_back_a_lease { now + Config::VOTE_EMBARGO } else { Time::ZERO };
-        Self { embargo_until, leadership: None, transfer_term: 0, timeout_now: None, ticks_unled: 0 }
+        Self {
+            embargo_until,
+            leadership: None,
+            transfer_term: 0,
+            timeout_now: None,
+            ticks_unled: 0,
+            cause: None,
+        }
     }
 }
 
@@ -56,8 +65,16 @@ impl Replica {
             let timeout = self.election_timeout(cx);
             self.raw.raft.set_randomized_election_timeout(timeout);
         }
-        let was_leader = self.is_leader();
-        cx.elections += u64::from(self.raw.tick() && !was_leader);
+        let (was_leader, last_leader) = (self.is_leader(), ReplicaId(self.raw.raft.leader_id));
+        if self.raw.tick() && !was_leader {
+            cx.elections += 1;
+            let cause = match self.address_of(last_leader) {
+                Some(leader) if cx.down.contains(&leader.node) => ElectionCause::LeaderDown(leader.node),
+                Some(leader) => ElectionCause::LeaderSilent(leader.node),
+                None => ElectionCause::NoLeader,
+            };
+            self.elections.cause.get_or_insert(cause);
+        }
         if self.is_leader() && self.has_given_up_lease() && self.raw.raft.lead_transferee.is_none() {
             self.renew_term();
         } else if self.is_sole_voter() {
@@ -109,7 +126,7 @@ impl Replica {
         match message.msg_type {
             MessageType::MsgAppend | MessageType::MsgHeartbeat if message.term >= self.term() => {
                 self.elections.embargo_until = cx.now + Config::VOTE_EMBARGO;
-                self.elections.ticks_unled = 0;
+                (self.elections.ticks_unled, self.elections.cause) = (0, None);
             }
             MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => {
                 let is_transfer = message.context == CAMPAIGN_TRANSFER;
@@ -136,7 +153,11 @@ impl Replica {
     /// Left until committed entries are applied, since raft-rs will not campaign past a member change.
     pub(super) fn obey_timeout_now(&mut self) -> bool {
         let order = self.elections.timeout_now.take().filter(|_| self.is_active() && self.log_is_synced());
-        order.is_some_and(|order| self.raw.step(order).is_ok())
+        let Some(order) = order else { return false };
+        let giver = self.address_of(ReplicaId(order.from)).filter(|giver| giver.replica != self.id);
+        self.elections.cause =
+            Some(giver.map_or(ElectionCause::HandOverFailed, |giver| ElectionCause::HandedOver(giver.node)));
+        self.raw.step(order).is_ok()
     }
 
     /// Notices that the replica has gained or lost the lead.
@@ -146,6 +167,10 @@ impl Replica {
             return;
         }
         self.elections.leadership = led_term.map(|term| (term, cx.now));
+        if let Some(term) = led_term {
+            let cause = self.elections.cause.take().unwrap_or(ElectionCause::Unopposed);
+            cx.work.elections.push(Election { range: self.range, term, cause });
+        }
         tracing::debug!(range = %self.range, term = self.term(), leading = self.is_leader(), "leadership changed");
         self.refuse_reads(&Refusal::NotLeader(self.leader().filter(|_| !self.is_leader())));
         self.dismiss_followers(cx);

@@ -9,7 +9,7 @@ use raft::eraftpb::Entry;
 use super::Replica;
 use crate::context::Context;
 use crate::message::entry_type;
-use crate::{Command, Proposal, Refusal, Reply, WriteError};
+use crate::{Command, Proposal, Refusal, Reply, Time, WriteError};
 
 /// How long a caller is kept waiting for an entry that makes no headway. It holds latches and memory.
 const PATIENCE_TICKS: u32 = 50;
@@ -30,6 +30,8 @@ pub(super) struct Proposals {
     /// The term and index of the last entry whose caller was let go while this replica still led.
     /// That entry may yet commit, so nothing that was read before it does may lead to a write.
     fence: Option<(u64, u64)>,
+    /// The term and index of the entry whose commit is being timed, and when it was appended.
+    timed: Option<(u64, u64, Time)>,
 }
 
 struct Logged {
@@ -106,6 +108,23 @@ impl Replica {
             Kind::Split(split) => super::split::divide(&descriptor, split).map(drop),
             Kind::MergeStep(step) => self.admit_merge_step(&descriptor, command.bounds_version, step, cx),
             Kind::MemberChange(change) => self.admit_member_change(&descriptor, change, cx),
+        }
+    }
+
+    pub(super) fn append_and_time_proposals(&mut self, cx: &mut Context) {
+        let (term, log) = (self.term(), &self.raw.raft.raft_log);
+        if let Some((timed_term, _, since)) = self
+            .proposals
+            .timed
+            .take_if(|(timed_term, index, _)| *timed_term != term || *index <= log.committed)
+            && timed_term == term
+        {
+            cx.work.commit_time = cx.work.commit_time.max(Some(cx.now.saturating_sub(since)));
+        }
+        let next_index = log.last_index() + 1;
+        self.append_proposals();
+        if self.proposals.logged.back().is_some_and(|logged| logged.index >= next_index) {
+            self.proposals.timed.get_or_insert((term, next_index, cx.now));
         }
     }
 

@@ -53,7 +53,7 @@ impl Replica {
         let mut effects = Effects::default();
         loop {
             self.follow_role(cx);
-            self.append_proposals();
+            self.append_and_time_proposals(cx);
             self.start_read_round(cx);
             self.serve_needs(cx);
             if self.raw.has_ready() {

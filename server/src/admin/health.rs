@@ -29,7 +29,7 @@ pub(super) fn name_ranges(ids: impl Iterator<Item = u64>, count: usize) -> Strin
     }
 }
 
-pub(super) fn status(node: &Node) -> ClusterStatus {
+pub(crate) fn status(node: &Node) -> ClusterStatus {
     let (cluster, record, settings) = (&node.cluster, node.cluster.record(), node.cluster.settings());
     let node_status = |record: &NodeRecord| NodeStatus {
         id: record.id,
@@ -54,9 +54,7 @@ pub(super) fn status(node: &Node) -> ClusterStatus {
             });
         }
         let voters_up = descriptor.voters().filter(|voter| cluster.is_up(voter.node)).count();
-        unled.extend(
-            (leader.is_none() || voters_up <= descriptor.voters().count() / 2).then_some(descriptor.id.0),
-        );
+        unled.extend((!cluster.is_available(range)).then_some(descriptor.id.0));
         short.extend((voters_up < settings.replicas as usize).then_some(descriptor.id.0));
     }
     // Keys that no known range covers belong to at least one range, none of whose replicas is in reach.

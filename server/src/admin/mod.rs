@@ -26,9 +26,12 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
+pub(crate) use self::health::status;
 pub(crate) use self::nodes::set_draining_here;
 pub(crate) use self::replicas::pursue;
+pub(crate) use self::snapshots::list as list_snapshots;
 pub(crate) use self::split::split_once;
+pub(crate) use self::views::range_info;
 use crate::host::Host;
 use crate::kv::Failure;
 use crate::node::Node;
@@ -91,8 +94,11 @@ pub(crate) async fn pursue_listed(
 ) -> Result<(), Status> {
     let leader = node.cluster.directory().get(range).and_then(|range| range.leader());
     let action = goal.as_action(leader.map(|leader| leader.node));
-    let _listed = node.moves.list(flotilla_placement::Move { range, action, why: Why::Asked });
-    pursue(node, range, goal, None, reporter).await
+    let asked = flotilla_placement::Move { range, action, why: Why::Asked };
+    let _listed = node.moves.list(asked);
+    let outcome = pursue(node, range, goal, None, reporter).await;
+    node.journal.note_move(asked, &outcome);
+    outcome
 }
 
 impl AdminService {

@@ -21,7 +21,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 const FAILURES_TOLERATED: usize = 8;
 
 /// What the nodes are sending. One that does not answer is passed over.
-pub(super) async fn list(node: &Node, senders: impl Iterator<Item = NodeId>) -> Vec<SnapshotInfo> {
+pub(crate) async fn list(node: &Node, senders: impl Iterator<Item = NodeId>) -> Vec<SnapshotInfo> {
     let ask = |sender| async move {
         if sender == node.id {
             return Some(node.snapshot_sender.list());

@@ -49,7 +49,9 @@ pub(super) async fn split(node: &Arc<Node>, request: &SplitRequest) -> Result<Ra
                     ));
                 }
                 Some(range) if range.descriptor.span.start == key => pin(node, &range.descriptor).await,
-                Some(range) => split_once(node, &range.descriptor, &keys, true).await?,
+                Some(range) => {
+                    split_once(node, &range.descriptor, &keys, true, "an operator asked for it").await?
+                }
                 None => {}
             }
         });
@@ -70,11 +72,13 @@ pub(crate) async fn split_once(
     range: &Descriptor,
     keys: &BTreeSet<Bytes>,
     pinned: bool,
+    why: &str,
 ) -> Result<(), Status> {
     let inside = keys.range::<Bytes, _>((Excluded(&range.span.start), Excluded(&range.span.end)));
     let starts: Vec<_> = inside.take(MAX_PIECES).cloned().collect();
     let first_id =
         system::call(node, Some(Change::AllocateRangeIds(starts.len() as u32))).await?.first_range_id;
+    let count = starts.len();
     let pieces =
         starts.into_iter().zip(first_id..).map(|(start, range)| SplitPiece { start, range }).collect();
     let command =
@@ -87,7 +91,7 @@ pub(crate) async fn split_once(
         Err(status) if matches!(status.code(), Code::Aborted | Code::NotFound) => {
             node.cluster.next_change().await
         }
-        outcome => drop(outcome?),
+        outcome => outcome.map(|_| node.journal.note_split(range.id, count, why))?,
     }
     Ok(())
 }

@@ -35,7 +35,7 @@ pub(super) async fn locate(cluster: &Cluster, request: &LocateRequest) -> Result
     Ok(Location { range: Some(range_info(cluster, &range)), nodes })
 }
 
-pub(super) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {
+pub(crate) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {
     let descriptor = &range.descriptor;
     let (table, start, end) = user_bounds(&descriptor.span);
     RangeInfo {

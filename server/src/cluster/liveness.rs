@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use flotilla_placement::{Move, NodeState};
 use flotilla_proto::NodeId;
@@ -71,6 +71,10 @@ impl Cluster {
         node == self.me || self.contacts.read().get(&node).is_some_and(Contact::is_up)
     }
 
+    pub fn silence_of(&self, node: NodeId) -> Option<Duration> {
+        Some(self.contacts.read().get(&node)?.heard_at?.elapsed())
+    }
+
     pub fn hear(&self, node: NodeId, condition: Condition) {
         let mut contacts = self.contacts.write();
         let contact = contacts.entry(node).or_default();
@@ -104,11 +108,14 @@ impl Cluster {
 
     pub fn is_draining(&self, node: NodeId) -> bool {
         if node == self.me {
-            self.draining.load(Ordering::Relaxed)
-                || self.ailments_of(node, |own| own.is_full || !own.damage.is_empty())
+            self.is_asked_to_drain() || self.ailments_of(node, |own| own.is_full || !own.damage.is_empty())
         } else {
             self.of_other(node, |other| other.is_draining)
         }
+    }
+
+    pub fn is_asked_to_drain(&self) -> bool {
+        self.draining.load(Ordering::Relaxed)
     }
 
     pub fn set_draining(&self, is_draining: bool) {

@@ -131,6 +131,14 @@ impl Cluster {
         range.leader().filter(|leader| self.is_up(leader.node))
     }
 
+    pub fn has_majority_up(&self, range: &Descriptor) -> bool {
+        range.voters().filter(|voter| self.is_up(voter.node)).count() > range.voters().count() / 2
+    }
+
+    pub fn is_available(&self, range: &RangeEntry) -> bool {
+        self.live_leader(range).is_some() && self.has_majority_up(&range.descriptor)
+    }
+
     /// Resolves when something in the view may have changed.
     pub async fn next_change(&self) {
         let _ = tokio::time::timeout(RECHECK, self.changes.subscribe().changed()).await;

@@ -16,6 +16,8 @@ const LONGEST_BRAKING: Duration = Duration::from_millis(500);
 
 pub(super) struct Gathering {
     proposals: Vec<Proposal>,
+    /// When the first of them came.
+    waiting_since: Option<Instant>,
     appends: Vec<Envelope>,
     /// The appends' shares of the inbox budget.
     shares: Vec<OwnedSemaphorePermit>,
@@ -28,10 +30,19 @@ pub(super) struct Gathering {
 impl Gathering {
     pub fn new(now: Instant) -> Self {
         let (proposals, appends, shares) = Default::default();
-        Self { proposals, appends, shares, released_at: now, proposed_at: now, paid_off_at: now }
+        Self {
+            proposals,
+            waiting_since: None,
+            appends,
+            shares,
+            released_at: now,
+            proposed_at: now,
+            paid_off_at: now,
+        }
     }
 
     pub fn add_proposals(&mut self, mut proposals: Vec<Proposal>) {
+        self.waiting_since.get_or_insert_with(Instant::now);
         self.proposals.append(&mut proposals);
     }
 
@@ -63,17 +74,25 @@ impl Gathering {
         (!self.appends.is_empty()).then_some(log_is_free).or(proposals_due)
     }
 
-    pub fn release_due(&mut self, is_syncing: bool, now: Instant, mut release: impl FnMut(Input)) {
+    /// Returns how long the first of the proposals has waited, if any go.
+    pub fn release_due(
+        &mut self,
+        is_syncing: bool,
+        now: Instant,
+        mut release: impl FnMut(Input),
+    ) -> Option<Duration> {
         if self.due_at(is_syncing).is_none_or(|due| now < due) {
-            return;
+            return None;
         }
         self.released_at = now;
         self.shares.clear();
         std::mem::take(&mut self.appends).into_iter().map(Input::Message).for_each(&mut release);
-        if now >= self.braked_until() {
-            self.proposed_at = now;
-            std::mem::take(&mut self.proposals).into_iter().map(Input::Propose).for_each(release);
+        if now < self.braked_until() {
+            return None;
         }
+        self.proposed_at = now;
+        std::mem::take(&mut self.proposals).into_iter().map(Input::Propose).for_each(release);
+        self.waiting_since.take().map(|since| now - since)
     }
 
     fn braked_until(&self) -> Instant {

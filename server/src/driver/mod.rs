@@ -34,6 +34,7 @@ pub(crate) use self::pulse::Pulse;
 use self::workers::Workers;
 use crate::cluster::Cluster;
 use crate::disks::Checksums;
+use crate::journal::Journal;
 use crate::metrics::Metrics;
 use crate::peers::{Peers, Transfers};
 
@@ -62,6 +63,7 @@ pub(crate) struct Surroundings {
     pub peers: Arc<Peers>,
     pub transfers: Transfers,
     pub metrics: Arc<Metrics>,
+    pub journal: Arc<Journal>,
     pub pulse: Arc<Pulse>,
     pub checksums: Arc<Checksums>,
     pub fatal: Fatal,
@@ -162,6 +164,7 @@ impl Driver {
             }
             has_ticked = Instant::now() >= next_tick;
             if has_ticked {
+                self.surroundings.metrics.stages.tick_delay.observe(next_tick.elapsed());
                 self.store.tick(now());
                 // Counted from now, so that a pause is never followed by a burst of ticks.
                 next_tick = Instant::now() + Config::TICK;
@@ -195,13 +198,17 @@ impl Driver {
     fn end_round(&mut self, has_ticked: bool) {
         let now = now();
         let is_syncing = self.store.is_writing_log();
-        self.gathering.release_due(is_syncing, Instant::now(), |input| self.store.handle(input, now));
+        if let Some(waited) =
+            self.gathering.release_due(is_syncing, Instant::now(), |input| self.store.handle(input, now))
+        {
+            self.surroundings.metrics.stages.gather.observe(waited);
+        }
         let work = self.store.end_round(now);
         self.dispatch(work, has_ticked);
     }
 
     fn dispatch(&mut self, work: Work, has_ticked: bool) {
-        let Surroundings { cluster, peers, transfers, pulse, .. } = &self.surroundings;
+        let Surroundings { cluster, peers, transfers, pulse, metrics, journal, .. } = &self.surroundings;
         if !work.messages.is_empty() && !pulse.has_stopped() {
             peers.send(work.messages);
         }
@@ -228,6 +235,8 @@ impl Driver {
         if !work.active.is_empty() {
             cluster.local.note_active(work.active);
         }
+        work.commit_time.inspect(|took| metrics.stages.commit.observe(*took));
+        work.elections.into_iter().for_each(|won| journal.note_election(won));
         work.adrift.into_iter().for_each(|(range, first_key)| self.pass_on_hearsay(range, first_key));
     }
 

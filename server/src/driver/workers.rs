@@ -125,15 +125,17 @@ impl Worker {
                 Ok(write) => write,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(mpsc::RecvTimeoutError::Timeout) => {
-                    self.pulse.around_log(|| self.engine.log.probe_disk())?;
+                    self.metrics
+                        .stages
+                        .log_sync
+                        .note_stall(|| self.pulse.around_log(|| self.engine.log.probe_disk()))?;
                     continue;
                 }
             };
 
             queue.try_iter().take(MAX_ROUNDS_PER_WRITE).for_each(|later| write.absorb(later));
-            let timer = write.sync.then(|| self.metrics.log_sync_seconds.start_timer());
-            self.pulse.around_log(|| self.engine.write_log(&write.ops, write.sync))?;
-            drop(timer);
+            let append = || self.pulse.around_log(|| self.engine.write_log(&write.ops, write.sync));
+            if write.sync { self.metrics.stages.log_sync.time(append) } else { append() }?;
 
             self.store.send(Event::LogWritten { round: write.round, then_send: write.then_send });
         }
@@ -144,7 +146,7 @@ impl Worker {
         for mut write in queue {
             queue.try_iter().take(MAX_ROUNDS_PER_WRITE).for_each(|later| write.absorb(later));
             let apply = || self.pulse.around_data(|| self.apply(&write.ops));
-            self.metrics.apply_seconds.observe_closure_duration(apply)?;
+            self.metrics.stages.apply.time(apply)?;
             if paced_at.elapsed() >= PACE_INTERVAL {
                 (pace, paced_at) = (self.engine.data.write_pace(), Instant::now());
             }

@@ -11,6 +11,8 @@ use tokio::sync::{
 };
 
 use super::Failure;
+use crate::driver;
+use crate::metrics::Arrival;
 
 /// What a request costs besides its own bytes.
 const REQUEST_OVERHEAD_BYTES: usize = 2 << 10;
@@ -62,6 +64,11 @@ impl Guards {
     /// Under overload requests wait here, since some TiKV clients give up on being told to back off.
     pub async fn admit(&self, cost: usize) -> Admitted {
         Admitted(self.admission.clone().acquire_many_owned(cost.min(self.admitted_bytes) as u32).await.ok())
+    }
+
+    pub async fn admit_timed(&self, cost: usize) -> (Admitted, Arrival) {
+        let at = driver::now();
+        (self.admit(cost).await, Arrival { at, admitted_at: driver::now() })
     }
 
     pub async fn on_disk_thread<T: Send + 'static>(

@@ -134,19 +134,19 @@ impl Node {
     where
         F: Future<Output = Result<T, Failure>>,
     {
-        let mut deadline = None;
-        loop {
+        let mut held_since = None;
+        let outcome = loop {
             match attempt().await {
                 Err(Failure::Refused(Refusal::NotLeader(hint)))
-                    if hint.is_none_or(|leader| !self.cluster.is_up(leader.node)) =>
+                    if hint.is_none_or(|leader| !self.cluster.is_up(leader.node))
+                        && held_since.get_or_insert_with(Instant::now).elapsed() < ELECTION_HOLD =>
                 {
-                    if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + ELECTION_HOLD) {
-                        return Err(Refusal::NotLeader(hint).into());
-                    }
                     self.cluster.next_change().await;
                 }
-                outcome => return outcome,
+                outcome => break outcome,
             }
-        }
+        };
+        held_since.inspect(|since| self.metrics.stages.election.observe(since.elapsed()));
+        outcome
     }
 }

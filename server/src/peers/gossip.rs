@@ -27,38 +27,42 @@ const RETRY: Duration = Duration::from_millis(500);
 const REPORTS_PER_MESSAGE: usize = 1024;
 
 pub(super) fn reports(node: Arc<Node>) -> impl Stream<Item = Result<NodeReport, Status>> {
-    let start = (node.cluster.local.watch(), node.cluster.watch_record(), 0, 0);
-    futures::stream::unfold(start, move |(mut changes, mut records, mut seen, sent_revision)| {
-        let node = node.clone();
-        async move {
-            let cluster = &node.cluster;
-            if sent_revision != 0 {
-                let news = async {
-                    tokio::select! { _ = changes.changed() => {}, _ = records.changed() => {} }
+    let start = (node.cluster.local.watch(), node.cluster.watch_record(), 0, 0, 0);
+    futures::stream::unfold(
+        start,
+        move |(mut changes, mut records, mut seen, mut seen_notes, sent_revision)| {
+            let node = node.clone();
+            async move {
+                let cluster = &node.cluster;
+                if sent_revision != 0 {
+                    let news = async {
+                        tokio::select! { _ = changes.changed() => {}, _ = records.changed() => {} }
+                    };
+                    let _ = timeout(HEARTBEAT, news).await;
+                }
+                while node.pulse.has_stopped() {
+                    tokio::time::sleep(HEARTBEAT).await;
+                }
+                let replicas: Vec<_> =
+                    cluster.local.since(&mut seen, REPORTS_PER_MESSAGE).iter().map(Report::to_wire).collect();
+                if replicas.len() == REPORTS_PER_MESSAGE {
+                    changes.mark_changed();
+                }
+                let record = cluster.record();
+                let report = NodeReport {
+                    replicas,
+                    cluster: (record.revision != sent_revision).then(|| (*record).clone()),
+                    snapshots: node.snapshot_sender.load() as u32,
+                    draining: cluster.is_draining(node.id),
+                    nearly_full: node.is_nearly_full(),
+                    moves: node.moves.to_wire(),
+                    ailments: Some(cluster.ailments_of(node.id, Clone::clone)),
+                    notes: node.journal.since(&mut seen_notes),
                 };
-                let _ = timeout(HEARTBEAT, news).await;
+                Some((Ok(report), (changes, records, seen, seen_notes, record.revision)))
             }
-            while node.pulse.has_stopped() {
-                tokio::time::sleep(HEARTBEAT).await;
-            }
-            let replicas: Vec<_> =
-                cluster.local.since(&mut seen, REPORTS_PER_MESSAGE).iter().map(Report::to_wire).collect();
-            if replicas.len() == REPORTS_PER_MESSAGE {
-                changes.mark_changed();
-            }
-            let record = cluster.record();
-            let report = NodeReport {
-                replicas,
-                cluster: (record.revision != sent_revision).then(|| (*record).clone()),
-                snapshots: node.snapshot_sender.load() as u32,
-                draining: cluster.is_draining(node.id),
-                nearly_full: node.is_nearly_full(),
-                moves: node.moves.to_wire(),
-                ailments: Some(cluster.ailments_of(node.id, Clone::clone)),
-            };
-            Some((Ok(report), (changes, records, seen, record.revision)))
-        }
-    })
+        },
+    )
 }
 
 pub(crate) async fn watch_all(node: Arc<Node>, own_address: String, fatal: Fatal) {
@@ -124,6 +128,7 @@ async fn watch(
             cluster.file(other, &replicas);
             wake_the_leaderless(node, &replicas);
         }
+        node.journal.hear(other, report.notes);
         let (snapshots, moves) = (report.snapshots as usize, Moves::from_wire(&report.moves));
         let (is_draining, is_nearly_full, ailments) =
             (report.draining, report.nearly_full, report.ailments.unwrap_or_default());

@@ -87,8 +87,11 @@ pub(crate) async fn merge_in_turn(
     left: RangeId,
     right: RangeId,
 ) -> Result<Arc<Descriptor>, Status> {
-    let _listed = node.moves.list(Move { range: left, action: Action::Merge { right }, why: Why::Asked });
-    merge(node, left, right, true).await
+    let asked = Move { range: left, action: Action::Merge { right }, why: Why::Asked };
+    let _listed = node.moves.list(asked);
+    let outcome = merge(node, left, right, true).await;
+    node.journal.note_move(asked, &outcome);
+    outcome
 }
 
 /// Takes up a merge of a range that this node leads, unless some node is known to be driving it.
@@ -102,19 +105,17 @@ pub(super) fn resume(node: &Arc<Node>, range: RangeId) {
     if node.moves_everywhere().iter().any(is_merge) {
         return;
     }
-    let (node, listed) =
-        (node.clone(), node.moves.list(Move { range, action: Action::Merge { right }, why: Why::Abandoned }));
+    let resumed = Move { range, action: Action::Merge { right }, why: Why::Abandoned };
+    let (node, listed) = (node.clone(), node.moves.list(resumed));
     tokio::spawn(async move {
         let _listed = listed;
         tokio::time::sleep(DRIVER_HEARD_WITHIN).await;
         if node.cluster.moves_of_others().iter().any(|going| is_merge(going) && going.why != Why::Abandoned) {
             return;
         }
-        if let Err(status) =
-            async { see_through(&node, current_descriptor(&node, range).await?, false).await }.await
-        {
-            tracing::info!(%range, "took up an unfinished merge: {}", status.message());
-        }
+        let outcome =
+            async { see_through(&node, current_descriptor(&node, range).await?, false).await }.await;
+        node.journal.note_move(resumed, &outcome);
     });
 }
 
@@ -148,7 +149,7 @@ async fn see_through(
         };
     }
     if left.last_absorbed == Some(right) {
-        tracing::info!(range = %left.id, %right, "merged two ranges");
+        tracing::debug!(range = %left.id, %right, "merged two ranges");
         return Ok(left);
     }
     Err(Status::failed_precondition(format!(

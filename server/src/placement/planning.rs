@@ -146,14 +146,12 @@ impl Placer {
 
     fn note_end(&mut self, done: Move, outcome: Result<(), Status>) {
         self.last = None;
+        self.node.journal.note_move(done, &outcome);
         match outcome {
             Ok(()) => self.node.metrics.moves.with_label_values(&[done.why.label()]).inc(),
             // It was planned from a view that was out of date.
             Err(status) if status.code() == Code::Aborted => {}
-            Err(status) => {
-                tracing::warn!(range = %done.range, "could not {:?}, although {}: {}", done.action, done.why, status.message());
-                self.failed.push((Instant::now(), done));
-            }
+            Err(_) => self.failed.push((Instant::now(), done)),
         }
     }
 

@@ -67,9 +67,10 @@ fn tend(
             let by_load = hot_key
                 .and_then(|key| bound_at(key))
                 .filter(|key| span.contains(key) && *key != span.start)
-                .map(|key| (key, "load"));
-            let (key, why) =
-                by_load.or_else(|| (bytes > split_size).then(by_size)?.map(|key| (key, "size")))?;
+                .map(|key| (key, "it is busier than range.split_rate"));
+            let (key, why) = by_load.or_else(|| {
+                (bytes > split_size).then(by_size)?.map(|key| (key, "it is larger than range.split_size"))
+            })?;
             return Some((descriptor, key, why));
         }
         _ => {}
@@ -104,10 +105,7 @@ fn middle_bound(data: &Data, span: &Span) -> flotilla_engine::Result<Option<Byte
 }
 
 async fn split(node: &Arc<Node>, range: Arc<Descriptor>, key: Bytes, why: &'static str) {
-    match split_once(node, &range, &BTreeSet::from([key]), false).await {
-        Ok(()) => tracing::info!(range = %range.id, "split a range for its {why}"),
-        Err(status) => {
-            tracing::warn!(range = %range.id, "cannot split a range for its {why}: {}", status.message())
-        }
+    if let Err(status) = split_once(node, &range, &BTreeSet::from([key]), false, why).await {
+        tracing::warn!(range = %range.id, "cannot split a range, although {why}: {}", status.message());
     }
 }

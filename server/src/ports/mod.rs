@@ -9,7 +9,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
 use flotilla_proto::Table;
 use flotilla_proto::admin::admin_server::AdminServer;
 use flotilla_proto::limits::MAX_REQUEST_BYTES;
@@ -75,8 +74,9 @@ impl Ports {
             .add_service(
                 PeerServer::new(PeerService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
             );
-        let main =
-            Routes::from(main.into_axum_router().merge(http_routes(host.clone())).fallback(not_served));
+        let main = Routes::from(
+            main.into_axum_router().merge(crate::http::routes(host.clone())).fallback(not_served),
+        );
         let raw = Routes::from(
             tikv_routes(&host, Table::Raw)
                 .into_axum_router()
@@ -113,25 +113,12 @@ fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
         )
 }
 
-fn http_routes(host: Arc<Host>) -> axum::Router {
-    let for_health = host.clone();
-    let health = async move || match for_health.node() {
-        Ok(_) => (StatusCode::OK, "ok\n".to_owned()),
-        Err(status) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", status.message())),
-    };
-    let metrics = async move || {
-        ([("content-type", prometheus::TEXT_FORMAT)], host.metrics.render(host.node().ok()).await)
-    };
-    axum::Router::new().route("/health", get(health)).route("/metrics", get(metrics))
-}
-
 /// gRPC answers an unknown path with status 200, which a mistyped health probe would take for success.
 async fn not_served(method: Method) -> Response {
     match method {
         Method::POST => tonic::Status::unimplemented("").into_http(),
-        _ => {
-            (StatusCode::NOT_FOUND, "not found; the main port serves /health and /metrics\n").into_response()
-        }
+        _ => (StatusCode::NOT_FOUND, "not found; the main port serves /, /health and /metrics\n")
+            .into_response(),
     }
 }
 

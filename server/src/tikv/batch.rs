@@ -16,11 +16,12 @@ use futures::{FutureExt, Stream, TryStreamExt};
 use tonic::Status;
 use tonic::service::Routes;
 
-use super::quick::put_response;
+use super::quick::{count_get, put_response};
 use super::replies::Replies;
 use super::{KvRequest, Port};
 use crate::driver;
 use crate::kv::{Admitted, Attempt, Guards};
+use crate::metrics::Arrival;
 use crate::node::Node;
 use crate::ports::intake::{Call, Share, decode_stream, encode_stream};
 
@@ -41,6 +42,7 @@ struct Session {
 struct Ticket {
     id: u64,
     admitted: Admitted,
+    arrival: Arrival,
 }
 
 impl Ticket {
@@ -96,13 +98,14 @@ impl Session {
             for ids in request_ids.chunks(CHUNK_REQUESTS) {
                 let costs: Vec<_> = requests.as_slice()[..ids.len()].iter().map(Guards::cost_of).collect();
                 let Some(places) = self.replies.reserve(ids.len()).await else { return Ok(()) };
-                let mut admitted = self.node.guards.admit(costs.iter().sum()).await;
+                let (mut admitted, arrival) = self.node.guards.admit_timed(costs.iter().sum()).await;
                 places.forget();
-                let tickets = ids
-                    .iter()
-                    .zip(costs)
-                    .map(|(id, cost)| Ticket { id: *id, admitted: admitted.split(cost) });
-                self.start_chunk(tickets.zip(&mut requests));
+                let tickets = ids.iter().zip(costs).map(|(id, cost)| Ticket {
+                    id: *id,
+                    admitted: admitted.split(cost),
+                    arrival,
+                });
+                self.start_chunk(tickets.zip(&mut requests), arrival.admitted_at);
                 if ids.len() == CHUNK_REQUESTS {
                     tokio::task::yield_now().await;
                 }
@@ -111,8 +114,8 @@ impl Session {
         Ok(())
     }
 
-    fn start_chunk(self: &Arc<Self>, requests: impl Iterator<Item = (Ticket, Request)>) {
-        let (mut proposals, mut uncached, now) = (Vec::new(), Vec::new(), driver::now());
+    fn start_chunk(self: &Arc<Self>, requests: impl Iterator<Item = (Ticket, Request)>, now: Time) {
+        let (mut proposals, mut uncached) = (Vec::new(), Vec::new());
         for (ticket, request) in requests {
             match request.cmd {
                 Some(Ask::RawGet(get)) => uncached.extend(self.get(ticket, get, Tier::Memory, now)),
@@ -172,7 +175,7 @@ impl Session {
     ) -> Option<(Ticket, RawGetRequest)> {
         match self.port.quick_get(&self.node, &request, tier, now) {
             Attempt::Done(reply) if let Some(share) = self.call.try_room_for_reply(reply.value.len()) => {
-                self.node.metrics.reads.done.inc();
+                count_get(&self.node, &request, ticket.arrival);
                 ticket.answer(&self.replies, Some(Reply::RawGet(reply)), share);
             }
             Attempt::NeedsDisk => return Some((ticket, request)),
@@ -198,9 +201,11 @@ impl Session {
             return None;
         };
         let session = self.clone();
-        Some(write.into_proposal(move |outcome| match put_response(&session.node, &request, outcome) {
-            Some(reply) => ticket.answer(&session.replies, Some(Reply::RawPut(reply)), Share::default()),
-            None => session.spawn(ticket, request, Reply::RawPut),
+        Some(write.into_proposal(move |outcome| {
+            match put_response(&session.node, &request, ticket.arrival, outcome) {
+                Some(reply) => ticket.answer(&session.replies, Some(Reply::RawPut(reply)), Share::default()),
+                None => session.spawn(ticket, request, Reply::RawPut),
+            }
         }))
     }
 
@@ -208,7 +213,8 @@ impl Session {
         let session = self.clone();
         tokio::spawn(async move {
             let Self { port, node, replies, call } = &*session;
-            let (reply, share) = port.answer_with_room(node, call, request, ticket.admitted).await;
+            let (reply, share) =
+                port.answer_with_room(node, call, request, ticket.admitted, ticket.arrival).await;
             replies.push(ticket.id, Some(wrap(reply)), share);
         });
     }

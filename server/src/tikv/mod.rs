@@ -15,11 +15,12 @@ mod transactions;
 
 use std::sync::Arc;
 
-use flotilla_proto::Table;
 use flotilla_proto::storage::NodeRecord;
+use flotilla_proto::{RangeId, Table};
 
 use self::commands::RawRequest;
 use crate::host::Host;
+use crate::metrics::{Answered, Arrival};
 use crate::node::Node;
 
 /// A key-value request, raw or transactional.
@@ -28,12 +29,27 @@ trait KvRequest: prost::Message + Clone + 'static {
     /// A write must be run to its end. A read may be dropped, or repeated.
     const WRITES: bool;
 
+    fn region_id(&self) -> u64;
+
     fn answer(self, port: &Port, node: &Arc<Node>) -> impl Future<Output = Self::Reply> + Send;
+
+    fn for_timing(&self, arrival: Arrival) -> Answered {
+        Answered {
+            type_name: std::any::type_name::<Self>(),
+            writes: Self::WRITES,
+            range: RangeId(self.region_id()),
+            arrival,
+        }
+    }
 }
 
 impl<R: RawRequest> KvRequest for R {
     type Reply = R::Reply;
     const WRITES: bool = R::WRITES;
+
+    fn region_id(&self) -> u64 {
+        self.context().region_id
+    }
 
     fn answer(self, port: &Port, node: &Arc<Node>) -> impl Future<Output = R::Reply> + Send {
         port.answer(node, self)

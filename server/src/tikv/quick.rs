@@ -2,13 +2,16 @@
 //!
 //! Each function declines whatever is unusual, every error included, and leaves it to [`Port::answer`].
 
+use std::sync::Arc;
+
 use flotilla_engine::Tier;
 use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawGetResponse, RawPutRequest, RawPutResponse};
 use flotilla_raftstore::{Time, WriteError};
 
-use super::Port;
 use super::commands::{Envelope, get_response};
+use super::{KvRequest, Port};
 use crate::kv::{Attempt, Failure, Put, ReadyWrite};
+use crate::metrics::Arrival;
 use crate::node::Node;
 
 impl Port {
@@ -30,19 +33,27 @@ impl Port {
     }
 }
 
+pub(super) fn count_get(node: &Arc<Node>, request: &RawGetRequest, arrival: Arrival) {
+    node.metrics.reads.done.inc();
+    node.time_quick_request(request.for_timing(arrival));
+}
+
 /// `None` if the put had no effect, and is to be tried the usual way.
 pub(super) fn put_response(
-    node: &Node,
+    node: &Arc<Node>,
     request: &RawPutRequest,
+    arrival: Arrival,
     outcome: Result<(), WriteError>,
 ) -> Option<RawPutResponse> {
     match outcome {
         Ok(()) => {
             node.metrics.writes.done.inc();
+            node.time_quick_request(request.for_timing(arrival));
             Some(RawPutResponse::default())
         }
         Err(WriteError::Unknown) => {
             node.metrics.writes.failed.inc();
+            node.time_request(request.for_timing(arrival));
             Some(RawPutRequest::failed(request.context().region_id, Failure::Unknown))
         }
         Err(WriteError::NotDone(_)) => None,

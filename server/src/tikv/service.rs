@@ -10,10 +10,11 @@ use flotilla_raftstore::WriteError;
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::quick::put_response;
+use super::quick::{count_get, put_response};
 use super::{KvRequest, Port};
 use crate::driver;
 use crate::kv::{Admitted, Attempt, Failure, Guards};
+use crate::metrics::Arrival;
 use crate::node::Node;
 use crate::ports::intake::{Call, Share};
 
@@ -27,23 +28,26 @@ impl Port {
         call: &Call,
         request: R,
         admitted: Admitted,
+        arrival: Arrival,
     ) -> (R::Reply, Share) {
-        if !R::WRITES {
-            return call
-                .read_with_room(admitted, R::Reply::encoded_len, || request.clone().answer(self, node))
-                .await;
-        }
-        let reply = request.answer(self, node).await;
-        let share = call.try_room_for_reply(reply.encoded_len());
-        (reply, share.unwrap_or_default())
+        let timing = request.for_timing(arrival);
+        let answer = if R::WRITES {
+            let reply = request.answer(self, node).await;
+            let share = call.try_room_for_reply(reply.encoded_len());
+            (reply, share.unwrap_or_default())
+        } else {
+            call.read_with_room(admitted, R::Reply::encoded_len, || request.clone().answer(self, node)).await
+        };
+        node.time_request(timing);
+        answer
     }
 
     async fn unary<R: KvRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
         let (node, call, request) = (self.host.node()?.clone(), Call::of(&request)?, request.into_inner());
         let (port, _delays_exit) = (self.clone(), self.host.closing.subscribe());
-        let admitted = node.guards.admit(Guards::cost_of(&request)).await;
+        let (admitted, arrival) = node.guards.admit_timed(Guards::cost_of(&request)).await;
         let answer = async move {
-            let (reply, share) = port.answer_with_room(&node, &call, request, admitted).await;
+            let (reply, share) = port.answer_with_room(&node, &call, request, admitted, arrival).await;
             call.keep_until_sent(share);
             Response::new(reply)
         };
@@ -53,11 +57,11 @@ impl Port {
 
     async fn try_put(&self, request: &RawPutRequest) -> Result<Option<RawPutResponse>, Status> {
         let (node, _delays_exit) = (self.host.node()?, self.host.closing.subscribe());
-        let admitted = node.guards.admit(Guards::cost_of(request)).await;
+        let (admitted, arrival) = node.guards.admit_timed(Guards::cost_of(request)).await;
         let Some(write) = self.quick_put(node, request) else { return Ok(None) };
         let (reply, outcome) = tokio::sync::oneshot::channel();
         node.store.propose(vec![write.into_proposal(move |outcome| drop((reply.send(outcome), admitted)))]);
-        Ok(put_response(node, request, outcome.await.unwrap_or(Err(WriteError::Unknown))))
+        Ok(put_response(node, request, arrival, outcome.await.unwrap_or(Err(WriteError::Unknown))))
     }
 }
 
@@ -73,12 +77,12 @@ impl Tikv for Port {
     }
 
     async fn raw_get(&self, request: Request<RawGetRequest>) -> Answer<RawGetResponse> {
-        let (node, call) = (self.host.node()?, Call::of(&request)?);
-        if let Attempt::Done(reply) = self.quick_get(node, request.get_ref(), Tier::Memory, driver::now())
+        let (node, call, now) = (self.host.node()?, Call::of(&request)?, driver::now());
+        if let Attempt::Done(reply) = self.quick_get(node, request.get_ref(), Tier::Memory, now)
             && let Some(share) = call.try_room_for_reply(reply.value.len())
         {
             call.keep_until_sent(share);
-            node.metrics.reads.done.inc();
+            count_get(node, request.get_ref(), Arrival::at(now));
             return Ok(Response::new(reply));
         }
         Box::pin(self.unary(request)).await

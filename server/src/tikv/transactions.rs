@@ -72,8 +72,12 @@ macro_rules! call {
             type Reply = $response;
             const WRITES: bool = $writes;
 
+            fn region_id(&self) -> u64 {
+                self.context.as_ref().map_or(0, |context| context.region_id)
+            }
+
             async fn answer(self, port: &Port, node: &Arc<Node>) -> $response {
-                let region_id = self.context.as_ref().map_or(0, |context| context.region_id);
+                let region_id = self.region_id();
                 let outcome = match port.target(node, self.context.as_ref()) {
                     Ok(target) => $run(node, target, self).await,
                     Err(failure) => Err(failure),

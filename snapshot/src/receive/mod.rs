@@ -201,6 +201,7 @@ impl<J: Judge> Receiver<J> {
                     () = self.limiter.admit(chunk.data.len(), reason) => {}
                     () = answers.closed() => return Err(broken_connection()),
                 }
+                self.folders.metrics.received_bytes.inc_by(chunk.data.len() as u64);
                 if !room.spend(chunk.data.len() as u64) {
                     self.room.promise(&self.folders, chunk.data.len() as u64)?;
                 }

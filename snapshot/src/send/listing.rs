@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use flotilla_proto::admin::SnapshotInfo;
 use flotilla_proto::peer::Caller;
 use parking_lot::Mutex;
+use prometheus::HistogramVec;
 use tonic::Code;
 
 use super::SendError;
-use crate::{Order, Reason};
+use crate::{Metrics, Order, Reason};
 
 const FAILURES_KEPT: usize = 256;
 const FAILURES_KEPT_FOR: Duration = Duration::from_secs(5);
@@ -38,6 +39,7 @@ struct Rows {
 
 struct Row {
     info: SnapshotInfo,
+    in_state_since: Instant,
     /// Bytes really sent, which a resumption does not make jump.
     wire_bytes: u64,
     /// When each of the last two windows began, and `wire_bytes` then.
@@ -48,10 +50,11 @@ struct Row {
 pub(super) struct Entry {
     rows: Arc<Mutex<Rows>>,
     key: u64,
+    stage_seconds: HistogramVec,
 }
 
 impl Listing {
-    pub fn add(&self, order: &Order, caller: Caller) -> Entry {
+    pub fn add(&self, order: &Order, caller: Caller, metrics: &Metrics) -> Entry {
         let reason = match order.reason {
             Reason::QuorumAtRisk => "quorum-at-risk",
             Reason::CatchUp => "catch-up",
@@ -69,8 +72,9 @@ impl Listing {
         let mut rows = self.0.lock();
         rows.added += 1;
         let key = rows.added;
-        rows.live.insert(key, Row { info, wire_bytes: 0, marks: [(Instant::now(), 0); 2] });
-        Entry { rows: self.0.clone(), key }
+        let now = Instant::now();
+        rows.live.insert(key, Row { info, in_state_since: now, wire_bytes: 0, marks: [(now, 0); 2] });
+        Entry { rows: self.0.clone(), key, stage_seconds: metrics.stage_seconds.clone() }
     }
 
     pub fn list(&self) -> Vec<SnapshotInfo> {
@@ -103,9 +107,17 @@ impl Entry {
             Phase::Installing => ("installing", String::new()),
         };
         self.with_row(|row| {
+            if row.info.state != state {
+                self.end_stage(row);
+            }
             (row.info.state, row.info.error) = (state.into(), error);
             row.marks = [(Instant::now(), row.wire_bytes); 2];
         });
+    }
+
+    fn end_stage(&self, row: &mut Row) {
+        let took = std::mem::replace(&mut row.in_state_since, Instant::now()).elapsed();
+        self.stage_seconds.with_label_values(&[&row.info.state]).observe(took.as_secs_f64());
     }
 
     pub fn advance(&self, wire_bytes: u64, sent_bytes: u64, total_bytes: u64) {
@@ -139,6 +151,8 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        self.rows.lock().live.remove(&self.key);
+        if let Some(mut row) = self.rows.lock().live.remove(&self.key) {
+            self.end_stage(&mut row);
+        }
     }
 }

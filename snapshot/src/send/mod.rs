@@ -137,7 +137,8 @@ impl Sender {
 
     /// Dropping the future cancels the transfer.
     pub async fn send(self: &Arc<Self>, order: &Order, link: Link) -> Result<Ending, SendError> {
-        let (entry, interest) = (self.listing.add(order, link.caller), self.checkpoints.interest());
+        let (entry, interest) =
+            (self.listing.add(order, link.caller, &self.folders.metrics), self.checkpoints.interest());
         let needed_since = Instant::now().checked_sub(order.waited).unwrap_or_else(Instant::now);
         let Ok(_turn) =
             timeout(ORDER_LIFETIME, self.queue.wait_for_turn(order.reason, needed_since, order.to.node))

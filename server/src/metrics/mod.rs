@@ -1,15 +1,22 @@
 //! What `/metrics` shows.
 
-use std::sync::Arc;
+mod requests;
+mod slow;
+mod stages;
 
 use flotilla_engine::MemoryBudget;
+use flotilla_proto::admin::ClusterStatus;
 use flotilla_raftstore::{Input, Stats};
 use prometheus::core::Collector;
-use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
-};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
 
+use self::requests::Requests;
+pub(crate) use self::requests::{Arrival, REQUEST_BUCKETS, request_bound};
+pub(crate) use self::slow::Answered;
+use self::stages::Stages;
+use crate::host::Host;
 use crate::node::Node;
+use crate::{admin, http};
 
 /// After this, a scrape shows the store as it last was.
 const STORE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
@@ -40,69 +47,74 @@ const STORE_COUNTERS: [(&str, &str, Reading); 4] = [
     }),
 ];
 
+type Look = fn(&Node, &ClusterStatus) -> u64;
+
+const NODE_GAUGES: [(&str, &str, Look); 9] = [
+    ("flotilla_nodes_up", "Nodes that this one hears from, itself included.", |node, _| {
+        1 + node.cluster.others().into_iter().filter(|other| node.cluster.is_up(*other)).count() as u64
+    }),
+    ("flotilla_nodes_down", "Nodes of the cluster that are down or dead.", |_, status| {
+        status.nodes.iter().filter(|node| matches!(&*node.state, "down" | "dead")).count() as u64
+    }),
+    ("flotilla_ranges", "Ranges in the cluster.", |_, status| status.ranges),
+    ("flotilla_ranges_unavailable", "Ranges without a leader or a majority.", |_, status| status.unavailable),
+    ("flotilla_ranges_under_replicated", "Ranges with too few voters up.", |_, status| {
+        status.under_replicated
+    }),
+    ("flotilla_snapshots_outgoing", "Snapshots that this node has queued or is sending.", |node, _| {
+        node.snapshot_sender.load() as u64
+    }),
+    ("flotilla_log_disk_bytes", "Size of the shared log's files.", |node, _| node.engine.log.size_on_disk()),
+    ("flotilla_disk_free_bytes", "Free space on the node's disk.", |node, _| {
+        node.engine.folder.reserve.space().map_or(0, |disk| disk.free)
+    }),
+    ("flotilla_disk_size_bytes", "Size of the node's disk.", |node, _| {
+        node.engine.folder.reserve.space().map_or(0, |disk| disk.size)
+    }),
+];
+
+fn add<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<C>,
+) -> prometheus::Result<C> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone())).map(|()| metric)
+}
+
 pub(crate) struct Metrics {
     pub registry: Registry,
-    pub log_sync_seconds: Histogram,
-    pub apply_seconds: Histogram,
-    pub reads: RequestCounters,
-    pub writes: RequestCounters,
+    pub stages: Stages,
+    pub reads: Requests,
+    pub writes: Requests,
     pub moves: IntCounterVec,
     pub disk_full: IntGauge,
     pub disk_damaged: IntGauge,
     pub ranges_checked: IntCounter,
     pub replicas_differing: IntCounter,
-    log_disk_bytes: IntGauge,
-    nodes_up: IntGauge,
+    ready: IntGauge,
     rendering: tokio::sync::Mutex<()>,
+    node_gauges: Vec<(IntGauge, Look)>,
     store_gauges: Vec<(IntGauge, Reading)>,
     store_counters: Vec<(IntCounter, Reading)>,
 }
 
-pub(crate) struct RequestCounters {
-    pub done: IntCounter,
-    pub failed: IntCounter,
-}
-
 impl Metrics {
     pub fn new(memory: MemoryBudget) -> prometheus::Result<Self> {
-        fn add<C: Collector + Clone + 'static>(
-            registry: &Registry,
-            metric: prometheus::Result<C>,
-        ) -> prometheus::Result<C> {
-            let metric = metric?;
-            registry.register(Box::new(metric.clone())).map(|()| metric)
-        }
         let registry = Registry::new();
-        let seconds = |name: &str, help: &str| {
-            let buckets = prometheus::exponential_buckets(50e-6, 2.0, 18)?;
-            add(&registry, Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets)))
-        };
         let gauge = |name: &str, help: &str| add(&registry, IntGauge::new(name, help));
         let counter = |name: &str, help: &str| add(&registry, IntCounter::new(name, help));
-        let requests = Opts::new("flotilla_requests_total", "Key-value requests answered.");
-        let requests = add(&registry, IntCounterVec::new(requests, &["kind", "outcome"]))?;
+        let [reads, writes] = Requests::of_both_kinds(&registry)?;
         let moves =
             Opts::new("flotilla_replica_moves_total", "Changes that placement has finished on this node.");
         let moves = add(&registry, IntCounterVec::new(moves, &["reason"]))?;
         moves.with_label_values(&["repair"]);
         gauge("flotilla_memory_budget_bytes", "The memory that the node sizes its caches and queues to.")?
             .set(memory.bytes() as i64);
-        let request_counters = |kind| RequestCounters {
-            done: requests.with_label_values(&[kind, "done"]),
-            failed: requests.with_label_values(&[kind, "failed"]),
-        };
         Ok(Self {
             rendering: Default::default(),
-            log_sync_seconds: seconds(
-                "flotilla_log_sync_seconds",
-                "Time to write and sync one batch of the shared log.",
-            )?,
-            apply_seconds: seconds(
-                "flotilla_apply_seconds",
-                "Time to write one batch of committed entries to RocksDB.",
-            )?,
-            reads: request_counters("read"),
-            writes: request_counters("write"),
+            stages: Stages::new(&registry)?,
+            reads,
+            writes,
             moves,
             disk_full: gauge("flotilla_disk_full", "1 while the node lives on its reserve of disk space.")?,
             disk_damaged: gauge(
@@ -117,8 +129,11 @@ impl Metrics {
                 "flotilla_replicas_differing_total",
                 "Replicas that they have found to differ.",
             )?,
-            log_disk_bytes: gauge("flotilla_log_disk_bytes", "Size of the shared log's files.")?,
-            nodes_up: gauge("flotilla_nodes_up", "Nodes that this one hears from, itself included.")?,
+            ready: gauge("flotilla_ready", "1 while /health/ready says so.")?,
+            node_gauges: NODE_GAUGES
+                .iter()
+                .map(|(name, help, look)| Ok((gauge(name, help)?, *look)))
+                .collect::<prometheus::Result<_>>()?,
             store_gauges: STORE_GAUGES
                 .iter()
                 .map(|(name, help, read)| Ok((gauge(name, help)?, *read)))
@@ -136,18 +151,18 @@ impl Metrics {
         self.store_counters.iter().for_each(|(counter, read)| counter.inc_by(read(stats) - counter.get()));
     }
 
-    pub async fn render(&self, node: Option<&Arc<Node>>) -> String {
+    pub async fn render(&self, host: &Host) -> String {
         let _one_at_a_time = self.rendering.lock().await;
-        if let Some(node) = node {
+        self.ready.set(http::why_not_ready(host).is_none().into());
+        if let Ok(node) = host.node() {
             if let Ok(Some(stats)) = tokio::time::timeout(STORE_PATIENCE, node.store.ask(Input::Stats)).await
             {
                 self.show_store(&stats);
             }
-            self.log_disk_bytes.set(node.engine.log.size_on_disk() as i64);
-            self.nodes_up.set(
-                1 + node.cluster.others().into_iter().filter(|other| node.cluster.is_up(*other)).count()
-                    as i64,
-            );
+            tokio::task::block_in_place(|| {
+                let status = admin::status(node);
+                self.node_gauges.iter().for_each(|(gauge, look)| gauge.set(look(node, &status) as i64));
+            });
         }
         TextEncoder.encode_to_string(&self.registry.gather()).unwrap_or_else(|error| format!("# {error}\n"))
     }

@@ -1,4 +1,9 @@
-//! What a node tells those who watch it: `/health`, gRPC health and `/metrics`.
+//! What a node tells those who watch it: probes, metrics, logs and the console.
+
+mod console;
+mod logs;
+mod probes;
+mod prometheus;
 
 use flotilla_tests::{Cluster, wire};
 use tonic_health::pb::HealthCheckRequest;
@@ -19,7 +24,7 @@ async fn a_member_is_healthy_over_http_and_on_both_grpc_ports() {
 #[tokio::test]
 async fn an_unknown_http_path_is_not_found() {
     let cluster = Cluster::start(1).await;
-    for path in ["/", "/nothing", "/health/more", "/metrics.txt"] {
+    for path in ["/console/", "/nothing", "/health/more", "/metrics.txt"] {
         assert_eq!(cluster.node(1).http_get(path).await.0, 404, "{path}");
     }
 }
