@@ -101,3 +101,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps failing to deliver snapshots"
           description: "`flotilla snapshot list` and the node's log say why."
+      - alert: FlotillaCertificateExpiring
+        expr: (flotilla_tls_expiry_timestamp_seconds > 0) - time() < 14 * 86400
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}
+          description: Renew it with `flotilla cert node --replace`, and copy it over the old one. The node needs no restart.

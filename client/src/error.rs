@@ -22,6 +22,13 @@ pub enum Error {
     )]
     Unreachable { addresses: Vec<String>, cause: String },
 
+    /// A node is there, but the two ends do not accept each other's certificates.
+    #[error("cannot connect to {address}: {cause}")]
+    Handshake { address: String, cause: flotilla_tls::Error },
+
+    #[error(transparent)]
+    Certificate(#[from] flotilla_tls::Error),
+
     #[error("{address} does not answer this call; check that it is the main port of a Flotilla node")]
     WrongPort { address: String },
 

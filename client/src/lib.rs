@@ -39,4 +39,5 @@ pub use client::{Client, Swap, Ttl};
 pub use error::{Error, WriteError};
 pub use flotilla_proto::admin::{ClusterStatus, Identity, NodeStatus, Progress, RangeInfo, Setting};
 pub use flotilla_proto::{NodeId, RangeId, Table};
+pub use flotilla_tls::{Error as TlsError, Files as TlsFiles, Tls};
 pub use options::Options;

@@ -40,7 +40,7 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub fn new(admin: Admin, timeout: Duration) -> Self {
-        Self { routes: Routes::new(admin), links: Links::default(), timeout }
+        Self { links: Links::new(admin.tls().cloned()), routes: Routes::new(admin), timeout }
     }
 
     pub fn begin(&self) -> Operation<'_> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use flotilla_tls::Tls;
 use tokio::time::Instant;
 
 #[derive(Clone, Debug)]
@@ -9,11 +10,13 @@ use tokio::time::Instant;
 pub struct Options {
     /// The limit on one operation, with all its parts and retries. The default is 10 seconds.
     pub timeout: Duration,
+    /// The certificate to connect with. The default is none, and plain text.
+    pub tls: Option<Tls>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(10) }
+        Self { timeout: Duration::from_secs(10), tls: None }
     }
 }
 
@@ -21,6 +24,12 @@ impl Options {
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
+        self
+    }
+
+    #[must_use]
+    pub fn tls(mut self, tls: impl Into<Option<Tls>>) -> Self {
+        self.tls = tls.into();
         self
     }
 }

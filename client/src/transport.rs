@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use flotilla_tls::Tls;
 use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Code, Status};
 
@@ -60,10 +61,8 @@ impl Address {
         if addresses.is_empty() { Err(Error::NoEndpoints) } else { Ok(addresses) }
     }
 
-    /// Fails with the cause in words.
-    pub async fn connect(&self, keep_alive: KeepAlive) -> Result<Channel, String> {
-        let endpoint = Endpoint::from_shared(format!("http://{self}"))
-            .map_err(|error| root_cause(&error))?
+    pub async fn connect(&self, keep_alive: KeepAlive, tls: Option<&Tls>) -> Result<Channel, NoConnection> {
+        let endpoint = Endpoint::from_shared(format!("http://{self}"))?
             .connect_timeout(CONNECT_TIMEOUT)
             .tcp_nodelay(true)
             .initial_stream_window_size(WINDOW_BYTES)
@@ -71,13 +70,38 @@ impl Address {
             .max_frame_size(FRAME_BYTES)
             .http2_keep_alive_interval(keep_alive.ping_after)
             .keep_alive_timeout(keep_alive.pong_within);
-        endpoint.connect().await.map_err(|error| root_cause(&error))
+        Ok(flotilla_tls::connect(endpoint, tls).await?)
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NoConnection {
+    #[error("{0}")]
+    Network(String),
+    #[error(transparent)]
+    Handshake(flotilla_tls::Error),
+}
+
+impl NoConnection {
+    pub fn at(self, address: &Address) -> Error {
+        match self {
+            Self::Network(cause) => Error::Unreachable { addresses: vec![address.to_string()], cause },
+            Self::Handshake(cause) => Error::Handshake { address: address.to_string(), cause },
+        }
+    }
+}
+
+impl From<tonic::transport::Error> for NoConnection {
+    fn from(error: tonic::transport::Error) -> Self {
+        flotilla_tls::Error::among(&error)
+            .cloned()
+            .map_or_else(|| Self::Network(root_cause(&error)), Self::Handshake)
     }
 }
 

@@ -52,6 +52,10 @@ impl Census {
         Self(methods)
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
     pub fn method(&self, path: &str) -> Option<Method> {
         self.0.get(path).cloned()
     }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use flotilla_engine::MemoryBudget;
 use flotilla_proto::storage::NodeRecord;
+use flotilla_tls::{Files, Tls};
 
 use crate::ports::Ports;
 
@@ -22,9 +23,31 @@ pub struct NodeConfig {
     pub memory: MemoryBudget,
     /// In bytes. By default it follows from the size of the disk.
     pub reserve: Option<u64>,
+    /// With these, both ports and all calls to other nodes use mutual TLS.
+    pub tls: Option<Files>,
+    /// Consent to listening beyond loopback without TLS.
+    pub insecure: bool,
 }
 
 impl NodeConfig {
+    pub(crate) fn refuse_unintended_exposure(&self) -> Result<()> {
+        let mut addresses = [Some(self.listen), self.raw_listen].into_iter().flatten();
+        match addresses.find(|address| !address.ip().to_canonical().is_loopback()) {
+            Some(address) if self.tls.is_none() && !self.insecure => bail!(
+                "without TLS, whoever can reach {address} controls the cluster; give --tls-cert \
+                 (`flotilla cert` makes one), or accept that with --insecure"
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// The certificate must be good for the addresses that the node gives out.
+    pub(crate) fn load_tls(&self, me: &NodeRecord) -> Result<Option<Tls>> {
+        let hosts =
+            [&me.address, &me.raw_address].map(|it| split_address(it).map_or(&**it, |(host, _)| host));
+        Ok(self.tls.clone().map(|files| Tls::load_for_node(files, &hosts)).transpose()?)
+    }
+
     /// How the node presents itself to the cluster. Its id and token are filled in later.
     pub(crate) fn describe(&self, ports: &Ports) -> Result<NodeRecord> {
         let address = match &self.advertise {

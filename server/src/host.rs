@@ -7,6 +7,7 @@ use anyhow::Result;
 use flotilla_engine::Engine;
 use flotilla_placement::Action;
 use flotilla_proto::storage::{NodeIdentity, NodeRecord};
+use flotilla_tls::Tls;
 use tonic::Status;
 
 use crate::driver::Fatal;
@@ -23,6 +24,7 @@ pub(crate) struct Host {
     /// The node's addresses, zone and token.
     pub me: NodeRecord,
     pub join: Vec<String>,
+    pub tls: Option<Tls>,
     pub metrics: Arc<Metrics>,
     pub fatal: Fatal,
     /// Held while joining or founding a cluster, so that the node does only one of them.
@@ -34,7 +36,13 @@ pub(crate) struct Host {
 
 impl Host {
     /// Starts the node at once if its folder already belongs to a cluster.
-    pub fn new(engine: Arc<Engine>, me: NodeRecord, join: Vec<String>, fatal: Fatal) -> Result<Self> {
+    pub fn new(
+        engine: Arc<Engine>,
+        me: NodeRecord,
+        join: Vec<String>,
+        tls: Option<Tls>,
+        fatal: Fatal,
+    ) -> Result<Self> {
         let identity = match engine.identity()? {
             Some(identity) => identity,
             None => {
@@ -48,6 +56,7 @@ impl Host {
             engine,
             me: NodeRecord { token: identity.token, ..me },
             join,
+            tls,
             metrics,
             fatal,
             joining: tokio::sync::Mutex::default(),

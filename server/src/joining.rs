@@ -71,7 +71,10 @@ pub(crate) async fn found_unless_joined(host: &Host, replicas: &str) -> Result<b
 
 pub(crate) async fn silent_addresses(host: &Host) -> Vec<&str> {
     let answers = identify_join_addresses(host).await.into_iter();
-    let silent = answers.filter(|(address, answer)| answer.is_err() && *address != host.me.address);
+    // A refusal is an answer, and founding reports it with its cause.
+    let is_silence = |status: &Status| !peers::is_refusal(status);
+    let silent = answers
+        .filter(|(address, answer)| answer.as_ref().is_err_and(is_silence) && *address != host.me.address);
     silent.map(|(address, _)| address).collect()
 }
 
@@ -88,6 +91,10 @@ async fn try_joining(host: &Host) -> Result<Result<(), Status>> {
             Err(status) if status.code() == tonic::Code::InvalidArgument => {
                 bail!("cannot join: {}", status.message())
             }
+            // It may be in a cluster, so this node must not found another.
+            Err(status) if peers::is_refusal(&status) => {
+                outcome = Err(Status::permission_denied(format!("--join {address}: {}", status.message())));
+            }
             Err(_) => {}
         }
     }
@@ -96,7 +103,7 @@ async fn try_joining(host: &Host) -> Result<Result<(), Status>> {
 
 async fn ask_to_join(host: &Host, address: &str) -> Result<ClusterRecord, Status> {
     let request = JoinRequest { node: Some(host.me.clone()), version: Some(Version::ours()) };
-    let reply = PeerClient::new(peers::dial(address)?).join(request).await?;
+    let reply = PeerClient::new(peers::dial(address, host.tls.as_ref())?).join(request).await?;
     let lists_me =
         |record: &ClusterRecord| record.nodes.iter().any(|node| node.token == host.me.token && node.id != 0);
     let record = reply.into_inner().cluster.filter(|record| record.cluster != 0 && lists_me(record));
@@ -172,11 +179,11 @@ async fn refuse_foreign_cluster(host: &Host, ours: u64) -> Result<()> {
 }
 
 async fn identify_join_addresses(host: &Host) -> Vec<(&str, Result<Identity, Status>)> {
-    async fn identify(address: &str) -> Result<Identity, Status> {
-        let mut client = AdminClient::new(peers::dial(address)?);
+    async fn identify(host: &Host, address: &str) -> Result<Identity, Status> {
+        let mut client = AdminClient::new(peers::dial(address, host.tls.as_ref())?);
         let answer = timeout(IDENTIFY_TIMEOUT, client.identify(IdentifyRequest {})).await;
         Ok(answer.map_err(|_| Status::unavailable("no answer"))??.into_inner())
     }
     let addresses = || host.join.iter().map(String::as_str);
-    addresses().zip(join_all(addresses().map(identify)).await).collect()
+    addresses().zip(join_all(addresses().map(|address| identify(host, address))).await).collect()
 }

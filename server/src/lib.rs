@@ -42,13 +42,16 @@ pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + S
 }
 
 async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+    config.refuse_unintended_exposure()?;
     raise_open_file_limit();
     let engine = Arc::new(tokio::task::block_in_place(|| {
         Engine::open_with(&config.dir, config.memory, config.reserve)
     })?);
     let ports = Ports::bind(&config).await?;
     let (fatal, mut faults) = tokio::sync::mpsc::channel(1);
-    let host = Arc::new(Host::new(engine, config.describe(&ports)?, config.join, driver::Fatal(fatal))?);
+    let me = config.describe(&ports)?;
+    let tls = config.load_tls(&me)?;
+    let host = Arc::new(Host::new(engine, me, config.join, tls, driver::Fatal(fatal))?);
     let joining = async {
         joining::take_place(&host).await?;
         std::future::pending().await

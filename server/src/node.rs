@@ -71,8 +71,12 @@ impl Node {
         let recovered = flotilla_raftstore::recover(&*engine, &folders, id)?;
         folders.sweep()?;
 
-        let peers =
-            Arc::new(Peers::new(cluster.clone(), Ages::new(engine.log.grow_older()?), memory.outbox()));
+        let peers = Arc::new(Peers::new(
+            cluster.clone(),
+            Ages::new(engine.log.grow_older()?),
+            memory.outbox(),
+            host.tls.clone(),
+        ));
         let config = Config {
             log_limits: log_limits(&settings),
             entry_cache_bytes: memory.entry_cache(),

@@ -5,23 +5,41 @@ use anyhow::Context;
 use bytes::Bytes;
 use flotilla_client::{Admin, Client, NodeId, Options, RangeId, Table};
 use flotilla_proto::admin::RangeInfo;
+use flotilla_tls::Role;
 use rustix::process::Signal;
 use tokio::time::timeout;
 
-use crate::{Finished, Node, PATIENCE, Sandbox, require, run, wait_for};
+use crate::{Certs, Finished, Node, PATIENCE, Sandbox, require, run, wait_for};
 
 pub struct Cluster {
     // Before the sandbox, so that the processes end before their folders and ports are given up.
     nodes: Vec<Node>,
     sandbox: Sandbox,
+    certs: Option<Certs>,
+    options: Options,
 }
 
 impl Cluster {
     /// Nodes that have a folder, ports and the same `--join` list, and that have not been started.
     pub fn planned(nodes: u16) -> Self {
+        Self::planned_in(Sandbox::claim(), None, nodes)
+    }
+
+    /// As [`Self::start`], with mutual TLS. The clients that it hands out are admins; `cli` has no certificate.
+    pub async fn with_tls(nodes: u16) -> Self {
         let sandbox = Sandbox::claim();
+        let certs = Certs::create(&sandbox.path("certs"));
+        Self::form(Self::planned_in(sandbox, Some(certs), nodes), nodes.min(3).into()).await
+    }
+
+    pub fn certs(&self) -> &Certs {
+        self.certs.as_ref().expect("the cluster has TLS")
+    }
+
+    fn planned_in(sandbox: Sandbox, certs: Option<Certs>, nodes: u16) -> Self {
+        let options = Options::default().tls(certs.as_ref().map(|certs| certs.tls(Role::Admin)));
         let join: Vec<_> = (0..nodes).map(|index| sandbox.address(2 * index).to_string()).collect();
-        let mut cluster = Self { nodes: Vec::new(), sandbox };
+        let mut cluster = Self { nodes: Vec::new(), sandbox, certs, options };
         for _ in 0..nodes {
             cluster.plan_node(join.clone());
         }
@@ -75,7 +93,10 @@ impl Cluster {
         let index = self.nodes.len() as u16;
         let name = format!("node-{}", index + 1);
         let (dir, address) = (self.sandbox.path(&name), self.sandbox.address(2 * index));
-        self.nodes.push(Node::new(name, dir, address, join));
+        let tls = self.certs.as_ref().map(|certs| certs.issue(&name, Role::Node));
+        let mut node = Node::new(name, dir, address, join);
+        (node.tls, node.options) = (tls, self.options.clone());
+        self.nodes.push(node);
         &mut self.nodes[usize::from(index)]
     }
 
@@ -114,11 +135,11 @@ impl Cluster {
     }
 
     pub fn admin(&self) -> Admin {
-        Admin::new(&self.endpoints()).unwrap()
+        Admin::with_options(&self.endpoints(), self.options.clone()).unwrap()
     }
 
     pub async fn client(&self) -> Client {
-        Client::connect_with(&self.endpoints(), Options::default().timeout(PATIENCE)).await.unwrap()
+        Client::connect_with(&self.endpoints(), self.options.clone().timeout(PATIENCE)).await.unwrap()
     }
 
     /// Runs `flotilla` against this cluster. `line` is cut into arguments at white space.

@@ -3,6 +3,7 @@
 //! It fails by panicking, and so should the tests: unwinding is what prints the nodes' logs.
 
 mod browser;
+mod certs;
 mod cluster;
 mod command;
 pub mod hang;
@@ -17,6 +18,7 @@ pub mod wire;
 mod writer;
 
 pub use browser::Browser;
+pub use certs::Certs;
 pub use cluster::Cluster;
 pub use command::{Finished, binary, finish, run};
 pub use hang::Hang;

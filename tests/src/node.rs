@@ -4,8 +4,9 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use flotilla_client::Admin;
+use flotilla_client::{Admin, Options};
 use flotilla_proto::admin::Identity;
+use flotilla_tls::Files;
 use rustix::process::Signal;
 
 use crate::{Process, http, require, wait_for};
@@ -31,6 +32,10 @@ pub struct Node {
     pub flags: Vec<&'static str>,
     /// Further environment variables of the next run.
     pub env: Vec<(&'static str, &'static str)>,
+    /// The certificate of the next run.
+    pub tls: Option<Files>,
+    /// How the test's own clients connect.
+    pub(crate) options: Options,
     name: String,
     /// The last is the current one. The others are kept for their logs.
     runs: Vec<Process>,
@@ -50,6 +55,8 @@ impl Node {
             clock_shift_in: None,
             flags: Vec::new(),
             env: Vec::new(),
+            tls: None,
+            options: Options::default(),
             name,
             runs: Vec::new(),
         }
@@ -61,7 +68,7 @@ impl Node {
 
     /// An administration client that asks this node first.
     pub fn admin(&self) -> Admin {
-        Admin::new(&[self.address.to_string()]).unwrap()
+        Admin::with_options(&[self.address.to_string()], self.options.clone()).unwrap()
     }
 
     /// Starts a process, and does not wait for it to be ready.
@@ -85,6 +92,7 @@ impl Node {
             command.args(["--reserve", self.reserve]);
             command.envs(self.env.iter().copied());
             command.args(self.zone.iter().flat_map(|zone| ["--zone", zone]));
+            command.args(self.tls.iter().flat_map(|files| [Path::new("--tls-cert"), &files.cert]));
             if let Some(address) = self.advertise {
                 command.args(["--advertise", &address.to_string()]);
                 command.args(["--raw-advertise", &self.raw_address().to_string()]);

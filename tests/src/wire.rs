@@ -9,12 +9,20 @@ use flotilla_proto::tikv::kvrpcpb::Context;
 use flotilla_proto::tikv::pdpb::GetRegionRequest;
 use flotilla_proto::tikv::pdpb::pd_client::PdClient;
 use flotilla_proto::tikv::tikvpb::tikv_client::TikvClient;
+use flotilla_tls::Tls;
 use tonic::transport::Channel;
 
 use crate::{Node, PATIENCE, wait_for};
 
 pub fn channel(address: SocketAddr) -> Channel {
-    Channel::from_shared(format!("http://{address}")).unwrap().timeout(PATIENCE).connect_lazy()
+    channel_with(address, None)
+}
+
+pub fn channel_with(address: SocketAddr, tls: Option<&Tls>) -> Channel {
+    flotilla_tls::connect_lazy(
+        Channel::from_shared(format!("http://{address}")).unwrap().timeout(PATIENCE),
+        tls,
+    )
 }
 
 pub fn store(node: &Node) -> TikvClient<Channel> {

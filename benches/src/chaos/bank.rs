@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use flotilla_client::Options;
 use flotilla_coordinator::{Commit, Error};
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
@@ -42,7 +43,9 @@ impl<'a> Branch<'a> {
         let (mut endpoints, mut connections) = (run.cluster.endpoints(), Vec::new());
         for millis in TIMEOUTS_MS {
             endpoints.rotate_left(1);
-            let connect = async || Connection::open(&endpoints, Duration::from_millis(millis)).await;
+            let connect = async || {
+                Connection::open(&endpoints, Options::default().timeout(Duration::from_millis(millis))).await
+            };
             connections.push(run.until("a client has connected", connect).await?);
         }
         let branch = Self { run, bank: Bank::new(ACCOUNTS, key, LOCK_TTL), connections };

@@ -31,7 +31,8 @@ pub struct Etcd {
 impl Etcd {
     pub async fn connect(endpoints: &[String], members: Members, timeout: Duration) -> Result<Self> {
         let greet = async |endpoint: &String| {
-            let mut client = Client::from_channel(Channel::Tonic(grpc::channel(endpoint)?), None).await?;
+            let mut client =
+                Client::from_channel(Channel::Tonic(grpc::channel(endpoint, None)?), None).await?;
             let status = within(timeout, client.status()).await.with_context(|| {
                 format!("cannot reach etcd at {endpoint}; check that it is a member's client address")
             })?;

@@ -1,7 +1,5 @@
 //! Flotilla, through its own client's batched streams.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use bytes::Bytes;
 use flotilla_client::{Client, Options, Table};
@@ -12,8 +10,8 @@ use super::Target;
 pub struct Flotilla(pub Client);
 
 impl Flotilla {
-    pub async fn connect(endpoints: &[String], timeout: Duration) -> Result<Self> {
-        Ok(Self(Client::connect_with(endpoints, Options::default().timeout(timeout)).await?))
+    pub async fn connect(endpoints: &[String], options: Options) -> Result<Self> {
+        Ok(Self(Client::connect_with(endpoints, options).await?))
     }
 }
 

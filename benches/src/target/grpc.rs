@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use flotilla_proto::units::exact_duration;
+use flotilla_tls::Tls;
 use tonic::transport::{Channel, Endpoint};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -11,18 +12,18 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const WINDOW_BYTES: u32 = 16 << 20;
 
 /// Connects on first use, and again after a break.
-pub fn channel(address: &str) -> Result<Channel> {
+pub fn channel(address: &str, tls: Option<&Tls>) -> Result<Channel> {
     let bare = address.trim().trim_start_matches("http://");
     let endpoint = Endpoint::from_shared(format!("http://{bare}")).ok();
     let endpoint = endpoint.filter(|endpoint| endpoint.uri().port().is_some()).with_context(|| {
         format!("{address:?} is not an endpoint; write it as host:port, like 127.0.0.1:2379")
     })?;
-    Ok(endpoint
+    let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .tcp_nodelay(true)
         .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
-        .connect_lazy())
+        .initial_connection_window_size(WINDOW_BYTES);
+    Ok(flotilla_tls::connect_lazy(endpoint, tls))
 }
 
 /// A status shows its cause only in debugging form.

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use flotilla_client::Options;
 
 pub use self::etcd::{Etcd, Members};
 pub use self::flotilla::Flotilla;
@@ -81,6 +82,9 @@ pub struct TargetArgs {
     /// How long one request may take before it counts as an error
     #[arg(long, default_value = "10s", value_parser = parse_period)]
     timeout: Duration,
+
+    #[command(flatten)]
+    tls: flotilla_tls::Flags,
 }
 
 impl TargetArgs {
@@ -90,12 +94,16 @@ impl TargetArgs {
             !unary || *target == Kind::Flotilla,
             "etcd always gets one call for each request; leave out --unary"
         );
+        ensure!(
+            *target == Kind::Flotilla || self.tls.files()?.is_none(),
+            "etcd is driven without TLS; leave out --tls-cert, and unset FLOTILLA_TLS_CERT"
+        );
         let (name, report) = match target {
             Kind::Flotilla if *unary => {
-                ("flotilla", job.check_and_run(Unary::connect(endpoints, *timeout).await?).await?)
+                ("flotilla", job.check_and_run(Unary::connect(endpoints, self.options()?).await?).await?)
             }
             Kind::Flotilla => {
-                ("flotilla", job.check_and_run(Flotilla::connect(endpoints, *timeout).await?).await?)
+                ("flotilla", job.check_and_run(Flotilla::connect(endpoints, self.options()?).await?).await?)
             }
             Kind::Etcd => (
                 "etcd",
@@ -115,8 +123,12 @@ impl TargetArgs {
             self.target == Kind::Flotilla,
             "this workload needs Flotilla's transactions; leave out --target"
         );
-        let report = work(Connection::open(&self.endpoint, self.timeout).await?).await?;
+        let report = work(Connection::open(&self.endpoint, self.options()?).await?).await?;
         Ok(Report { config: Some(self.complete("flotilla", true, config)), ..report })
+    }
+
+    fn options(&self) -> Result<Options> {
+        Ok(Options::default().timeout(self.timeout).tls(self.tls.load()?))
     }
 
     fn complete(&self, target: &'static str, unary: bool, config: Config) -> Config {

@@ -95,7 +95,8 @@ impl Routes {
         for node in status.nodes {
             let address = if self.table == Table::Raw { node.raw_address } else { node.address };
             if known.nodes.get(&node.id).is_none_or(|(known, _)| *known != address) {
-                let stub = Stub::new(grpc::channel(&address)?).max_decoding_message_size(MAX_REPLY_BYTES);
+                let stub = Stub::new(grpc::channel(&address, self.admin.tls())?)
+                    .max_decoding_message_size(MAX_REPLY_BYTES);
                 known.nodes.insert(node.id, (address, stub));
             }
         }

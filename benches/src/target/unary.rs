@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
-use flotilla_client::{RangeInfo, Table};
+use flotilla_client::{Options, RangeInfo, Table};
 use flotilla_proto::OUTCOME_UNKNOWN;
 use flotilla_proto::tikv::errorpb;
 use flotilla_proto::tikv::kvrpcpb::{RawGetRequest, RawPutRequest, RawScanRequest};
@@ -35,8 +35,8 @@ struct Reply<T> {
 }
 
 impl Unary {
-    pub async fn connect(endpoints: &[String], timeout: Duration) -> Result<Self> {
-        let batched = Flotilla::connect(endpoints, timeout).await?;
+    pub async fn connect(endpoints: &[String], options: Options) -> Result<Self> {
+        let (timeout, batched) = (options.timeout, Flotilla::connect(endpoints, options).await?);
         Ok(Self {
             routes: Arc::new(Routes::fetch(batched.0.admin().clone(), Table::Raw).await?),
             batched,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use flotilla_proto::admin::admin_client::AdminClient;
 use flotilla_proto::limits::MAX_REPLY_BYTES;
+use flotilla_tls::Tls;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tonic::transport::Channel;
@@ -14,7 +15,7 @@ use tonic::{Code, Response, Status};
 use crate::Error;
 use crate::backoff::Backoff;
 use crate::options::deadline_after;
-use crate::transport::{Address, KeepAlive, describe, is_broken_connection};
+use crate::transport::{Address, KeepAlive, NoConnection, describe, is_broken_connection};
 
 /// Enough to outlive many failures, and few enough that a round of a dead cluster ends.
 const MAX_LEARNED: usize = 16;
@@ -38,7 +39,7 @@ pub(crate) enum Failure {
 
 /// Why one node gave no answer.
 enum Miss {
-    NoConnection(String),
+    NoConnection(NoConnection),
     Broken(String),
     Unavailable(String),
     Final(Error),
@@ -57,11 +58,11 @@ impl Node {
         Arc::new(Self { address, given, connection: Mutex::new(None) })
     }
 
-    async fn ask<T, F>(&self, ask: &impl Fn(Stub) -> F) -> Result<T, Miss>
+    async fn ask<T, F>(&self, tls: Option<&Tls>, ask: &impl Fn(Stub) -> F) -> Result<T, Miss>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let connection = self.connection().await.map_err(Miss::NoConnection)?;
+        let connection = self.connection(tls).await.map_err(Miss::NoConnection)?;
         let status = match ask(stub(connection)).await {
             Ok(response) => return Ok(response.into_inner()),
             Err(status) => status,
@@ -79,11 +80,11 @@ impl Node {
         })
     }
 
-    async fn connection(&self) -> Result<Channel, String> {
+    async fn connection(&self, tls: Option<&Tls>) -> Result<Channel, NoConnection> {
         if let Some(connection) = self.connection.lock().clone() {
             return Ok(connection);
         }
-        let connection = self.address.connect(KeepAlive::EAGER).await?;
+        let connection = self.address.connect(KeepAlive::EAGER, tls).await?;
         Ok(self.connection.lock().get_or_insert(connection).clone())
     }
 }
@@ -93,11 +94,15 @@ impl Node {
 pub(super) struct Nodes {
     /// In the order to try them: a node that fails goes to the back.
     order: Mutex<VecDeque<Arc<Node>>>,
+    pub tls: Option<Tls>,
 }
 
 impl Nodes {
-    pub fn new(endpoints: Vec<Address>) -> Self {
-        Self { order: Mutex::new(endpoints.into_iter().map(|address| Node::new(address, true)).collect()) }
+    pub fn new(endpoints: Vec<Address>, tls: Option<Tls>) -> Self {
+        Self {
+            order: Mutex::new(endpoints.into_iter().map(|address| Node::new(address, true)).collect()),
+            tls,
+        }
     }
 
     /// Adds addresses that the cluster reported, displacing the learned ones that stand last.
@@ -161,10 +166,10 @@ impl Nodes {
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let nodes = self.order.lock().clone();
-        let mut unconnected = Vec::new();
+        let (mut unconnected, mut untrusted) = (Vec::new(), None);
         for node in &nodes {
             let address = &node.address;
-            let miss = match timeout_at(search.deadline, node.ask(ask)).await {
+            let miss = match timeout_at(search.deadline, node.ask(self.tls.as_ref(), ask)).await {
                 Ok(Ok(answer)) => return Ok((address.clone(), answer)),
                 Ok(Err(miss)) => miss,
                 Err(_) => {
@@ -175,7 +180,12 @@ impl Nodes {
             };
             match miss {
                 Miss::Final(error) => return Err(Failure::Final(error)),
-                Miss::NoConnection(cause) => unconnected.push((address.to_string(), cause)),
+                Miss::NoConnection(cause) => {
+                    unconnected.push((address.to_string(), cause.to_string()));
+                    if matches!(cause, NoConnection::Handshake(_)) {
+                        untrusted.get_or_insert(cause.at(address));
+                    }
+                }
                 Miss::Broken(cause) => {
                     search
                         .note_fault(format!("the connection to {address} failed: {cause}; check that node"));
@@ -195,7 +205,9 @@ impl Nodes {
         }
         let (addresses, mut causes): (Vec<_>, Vec<_>) = unconnected.into_iter().unzip();
         causes.dedup();
-        Err(Failure::Unreachable(Error::Unreachable { addresses, cause: causes.join(", ") }))
+        Err(Failure::Unreachable(
+            untrusted.unwrap_or(Error::Unreachable { addresses, cause: causes.join(", ") }),
+        ))
     }
 
     fn demote(&self, failed: &Arc<Node>) {
@@ -242,7 +254,7 @@ mod tests {
 
     #[test]
     fn learned_addresses_are_bounded_and_never_displace_given_ones() {
-        let nodes = Nodes::new(Address::parse_all(&["given:1"]).unwrap());
+        let nodes = Nodes::new(Address::parse_all(&["given:1"]).unwrap(), None);
         let reported: Vec<_> = (1..100).map(|port| format!("learned:{port}")).collect();
         nodes.learn(reported.iter().map(String::as_str).chain(["given:1", "not an address"]));
         let order = nodes.order.lock();

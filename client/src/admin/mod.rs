@@ -15,6 +15,7 @@ use flotilla_proto::admin::{
     ReplicaRequest, SetSettingRequest, Setting, SnapshotInfo, SplitRequest, StatusRequest,
 };
 use flotilla_proto::{NodeId, RangeId, Table};
+use flotilla_tls::Tls;
 use parking_lot::Mutex;
 use tonic::{Code, Response, Status, Streaming};
 
@@ -50,7 +51,15 @@ impl Admin {
     }
 
     pub fn with_options(endpoints: &[impl AsRef<str>], options: Options) -> Result<Self, Error> {
-        Ok(Self { nodes: Arc::new(Nodes::new(Address::parse_all(endpoints)?)), timeout: options.timeout })
+        Ok(Self {
+            nodes: Arc::new(Nodes::new(Address::parse_all(endpoints)?, options.tls)),
+            timeout: options.timeout,
+        })
+    }
+
+    /// The certificate that it connects with.
+    pub fn tls(&self) -> Option<&Tls> {
+        self.nodes.tls.as_ref()
     }
 
     /// Describes the first node that answers.
@@ -80,8 +89,8 @@ impl Admin {
         let (retry_until, mut backoff) = (deadline_after(self.timeout), Backoff::default());
         // Only this node is ever asked: a second founding elsewhere would make a second cluster.
         let (founder, _) = self.first_to_answer().await?;
-        let unreachable = |cause| Error::Unreachable { addresses: vec![founder.to_string()], cause };
-        let mut node = stub(founder.connect(KeepAlive::PATIENT).await.map_err(unreachable)?);
+        let mut node =
+            stub(founder.connect(KeepAlive::PATIENT, self.tls()).await.map_err(|cause| cause.at(&founder))?);
         let on_progress = Mutex::new(on_progress);
         loop {
             let Err(status) = follow(node.init(request).await, &on_progress).await else {

@@ -10,6 +10,7 @@ use flotilla_proto::STREAM_DRAINED;
 use flotilla_proto::limits::MAX_REPLY_BYTES;
 use flotilla_proto::tikv::tikvpb::BatchCommandsResponse;
 use flotilla_proto::tikv::tikvpb::tikv_client::TikvClient;
+use flotilla_tls::Tls;
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 use tokio::task::JoinHandle;
@@ -24,19 +25,26 @@ use crate::wire::Request;
 /// How long a link that could not open goes on failing calls, so that they do not each dial.
 const REDIAL_AFTER: Duration = Duration::from_millis(50);
 
-#[derive(Default)]
 pub(crate) struct Links {
     by_address: RwLock<FxHashMap<Address, Arc<Link>>>,
+    tls: Option<Tls>,
 }
 
 impl Links {
+    pub fn new(tls: Option<Tls>) -> Self {
+        Self { by_address: RwLock::default(), tls }
+    }
+
     pub fn to(&self, address: &Address) -> Arc<Link> {
         if let Some(link) = self.by_address.read().get(address).filter(|link| !link.has_ended()) {
             return link.clone();
         }
         let mut links = self.by_address.write();
         links.retain(|_, link| !link.has_ended());
-        links.entry(address.clone()).or_insert_with(|| Arc::new(Link::dial(address.clone()))).clone()
+        links
+            .entry(address.clone())
+            .or_insert_with(|| Arc::new(Link::dial(address.clone(), self.tls.clone())))
+            .clone()
     }
 }
 
@@ -51,9 +59,9 @@ struct Shared {
 }
 
 impl Link {
-    fn dial(address: Address) -> Self {
+    fn dial(address: Address, tls: Option<Tls>) -> Self {
         let shared = Arc::new(Shared { outbox: Outbox::new(), last_reply: Mutex::new(None) });
-        Self { task: tokio::spawn(Driver(shared.clone()).run(address)), shared }
+        Self { task: tokio::spawn(Driver(shared.clone()).run(address, tls)), shared }
     }
 
     pub fn try_submit(&self, request: Request) -> Result<Call<'_>, Box<Request>> {
@@ -84,8 +92,8 @@ impl Drop for Link {
 struct Driver(Arc<Shared>);
 
 impl Driver {
-    async fn run(self, address: Address) {
-        match self.open(&address).await {
+    async fn run(self, address: Address, tls: Option<Tls>) {
+        match self.open(&address, tls.as_ref()).await {
             Ok(replies) => self.0.outbox.close(&self.receive(replies).await),
             Err(cause) => {
                 self.0.outbox.close(&cause);
@@ -96,8 +104,12 @@ impl Driver {
 
     /// Waits for the node's response headers. A frozen node's kernel still accepts connections, and
     /// a write sent into one would needlessly end as unknown.
-    async fn open(&self, address: &Address) -> Result<Streaming<BatchCommandsResponse>, String> {
-        let channel = address.connect(KeepAlive::PATIENT).await?;
+    async fn open(
+        &self,
+        address: &Address,
+        tls: Option<&Tls>,
+    ) -> Result<Streaming<BatchCommandsResponse>, String> {
+        let channel = address.connect(KeepAlive::PATIENT, tls).await.map_err(|cause| cause.to_string())?;
         let mut node = TikvClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES);
         // The connection pulls messages as it has room for them, so a slow node gets larger ones.
         let shared = self.0.clone();

@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output; logs, progress and errors to standard error.
 
 mod backup;
+mod cert;
 mod check;
 mod config;
 mod data;
@@ -94,6 +95,9 @@ enum Command {
     /// List and create the keyspaces of API v2
     #[command(subcommand)]
     Keyspace(keyspace::Command),
+    /// Make a CA, and certificates for nodes and their users
+    #[command(subcommand)]
+    Cert(cert::Command),
 }
 
 impl Cli {
@@ -122,7 +126,7 @@ impl Cli {
         let common = &self.common;
         match self.command {
             Command::Dev(dev) => dev.run(common).await,
-            Command::Start(start) => start.run().await,
+            Command::Start(start) => start.run(common).await,
             Command::Init(init) => init.run(common).await,
             Command::Config(start) => config::print(&start, &self.choices, common),
             Command::Completions(completions) => completions.run(),
@@ -141,6 +145,7 @@ impl Cli {
             Command::Node(command) => command.run(common).await,
             Command::Setting(command) => command.run(common).await,
             Command::Keyspace(command) => command.run(common).await,
+            Command::Cert(command) => command.run(common),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Args;
-use flotilla_client::{Admin, Client};
+use flotilla_client::{Admin, Client, Options};
 use serde::Serialize;
 
 use super::output;
@@ -20,6 +20,8 @@ pub struct Common {
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub json: bool,
+    #[command(flatten, next_help_heading = "TLS options")]
+    pub tls: flotilla_tls::Flags,
 }
 
 impl Common {
@@ -30,11 +32,15 @@ impl Common {
     }
 
     pub fn admin(&self) -> Result<Admin> {
-        Ok(Admin::new(&self.endpoints())?)
+        Ok(Admin::with_options(&self.endpoints(), self.options()?)?)
     }
 
     pub async fn client(&self) -> Result<Client, flotilla_client::Error> {
-        Client::connect(&self.endpoints()).await
+        Client::connect_with(&self.endpoints(), self.options()?).await
+    }
+
+    fn options(&self) -> Result<Options, flotilla_tls::Error> {
+        Ok(Options::default().tls(self.tls.load()?))
     }
 
     /// Prints a command's result in the form that was asked for.

@@ -11,7 +11,7 @@ use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
 
 use super::logging::{self, LogFormat};
-use super::options::DEFAULT_ADDRESS;
+use super::options::{Common, DEFAULT_ADDRESS};
 use super::shutdown::{NODE_LIMIT, Shutdown};
 
 pub const NO_FOLDER: &str = "a node needs a folder; give --dir, FLOTILLA_DIR, or dir in the --config file";
@@ -54,12 +54,15 @@ pub struct Start {
     /// How the log on standard error is written
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t)]
     log_format: LogFormat,
+    /// Allow listening beyond loopback without TLS; whoever can reach the node then controls the cluster
+    #[arg(long)]
+    insecure: bool,
     #[command(flatten)]
     shutdown: Shutdown,
 }
 
 impl Start {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, common: &Common) -> Result<()> {
         logging::to_stderr(self.log_format);
         let requested = self.shutdown.requested(NODE_LIMIT)?;
         let config = NodeConfig {
@@ -72,6 +75,8 @@ impl Start {
             join: self.join,
             zone: self.zone.unwrap_or_default(),
             reserve: self.reserve,
+            tls: common.tls.files()?,
+            insecure: self.insecure,
         };
         run_node(config, requested).await
     }

@@ -78,7 +78,7 @@ pub(crate) async fn watch_all(node: Arc<Node>, own_address: String, fatal: Fatal
 }
 
 async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String, fatal: Fatal) {
-    let (mut records, mut last_code) = (node.cluster.watch_record(), Code::Ok);
+    let (mut records, mut was_refused) = (node.cluster.watch_record(), false);
     loop {
         let mut was_up = false;
         let Err(status) = watch(&node, other, &own_address, &mut was_up).await;
@@ -88,8 +88,7 @@ async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String, fata
         }
         node.cluster.lose_contact(other);
         node.store.submit(Input::Liveness { node: other, is_up: false });
-        let is_new_refusal = std::mem::replace(&mut last_code, status.code()) != status.code()
-            && status.code() == Code::PermissionDenied;
+        let is_new_refusal = !std::mem::replace(&mut was_refused, super::is_refusal(&status)) && was_refused;
         if was_up || is_new_refusal {
             tracing::warn!(node = %other, "no contact: {}", status.message());
         }

@@ -15,9 +15,10 @@ use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::peer_client::PeerClient;
 use flotilla_proto::peer::{Caller, Protocols};
 use flotilla_proto::{Malformed, NodeId};
+use flotilla_tls::Tls;
 use parking_lot::Mutex;
-use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
 
 pub(crate) use self::gossip::watch_all;
 pub(crate) use self::leader::{
@@ -43,12 +44,13 @@ pub(crate) struct Peers {
     cluster: Arc<Cluster>,
     channels: Mutex<HashMap<(NodeId, Lane), (String, Channel)>>,
     outboxes: Outboxes,
+    tls: Option<Tls>,
     pub ages: Ages,
 }
 
 impl Peers {
-    pub fn new(cluster: Arc<Cluster>, ages: Ages, outbox_bytes: usize) -> Self {
-        Self { cluster, ages, channels: Mutex::default(), outboxes: Outboxes::new(outbox_bytes) }
+    pub fn new(cluster: Arc<Cluster>, ages: Ages, outbox_bytes: usize, tls: Option<Tls>) -> Self {
+        Self { cluster, ages, tls, channels: Mutex::default(), outboxes: Outboxes::new(outbox_bytes) }
     }
 
     pub fn client(&self, node: NodeId, lane: Lane) -> Result<PeerClient<Channel>, Status> {
@@ -64,7 +66,7 @@ impl Peers {
         let channel = match channels.get(&(node, lane)) {
             Some((dialled, channel)) if *dialled == address => channel.clone(),
             _ => {
-                let channel = dial(&address)?;
+                let channel = dial(&address, self.tls.as_ref())?;
                 channels.insert((node, lane), (address, channel.clone()));
                 channel
             }
@@ -133,14 +135,20 @@ impl Peers {
 }
 
 /// A channel that connects when first used, and again after a failure.
-pub(crate) fn dial(address: &str) -> Result<Channel, Status> {
+pub(crate) fn dial(address: &str, tls: Option<&Tls>) -> Result<Channel, Status> {
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| Status::invalid_argument(format!("{address:?} is not host:port")))?;
-    Ok(endpoint
+    let endpoint = endpoint
         .connect_timeout(Duration::from_secs(2))
         .http2_keep_alive_interval(Duration::from_secs(2))
         .keep_alive_timeout(Duration::from_secs(5))
         .initial_stream_window_size(4 << 20)
-        .initial_connection_window_size(16 << 20)
-        .connect_lazy())
+        .initial_connection_window_size(16 << 20);
+    Ok(flotilla_tls::connect_lazy(endpoint, tls))
+}
+
+/// Whether the other node is there, but the two do not accept each other.
+pub(crate) fn is_refusal(status: &Status) -> bool {
+    matches!(status.code(), Code::PermissionDenied | Code::Unauthenticated)
+        || flotilla_tls::Error::among(status).is_some()
 }

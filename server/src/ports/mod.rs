@@ -1,5 +1,7 @@
 //! The node's two ports, and which services each carries.
 
+mod access;
+mod gate;
 pub(crate) mod intake;
 
 use std::net::SocketAddr;
@@ -22,6 +24,7 @@ use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
+use self::gate::Gate;
 use self::intake::{Intake, STREAM_WINDOW_BYTES};
 use crate::NodeConfig;
 use crate::admin::AdminService;
@@ -83,14 +86,19 @@ impl Ports {
                 .merge(wrong_port_routes(&host))
                 .fallback(not_served),
         );
-        let intake = Intake::start(host.engine.memory);
+        let intake = Intake::start(host.engine.memory, Gate::new(host.tls.clone(), &host.metrics.registry)?);
         tokio::try_join!(serve(self.main, main, &intake), serve(self.raw, raw, &intake))?;
         Ok(())
     }
 }
 
 async fn serve(listener: TcpListener, routes: Routes, intake: &Arc<Intake>) -> Result<()> {
-    let sockets = TcpIncoming::from(listener).with_nodelay(Some(true)).map(|stream| intake.accept(stream?));
+    // A handshake is a task, so that it holds up no other. The intake bounds their number.
+    let sockets = TcpIncoming::from(listener)
+        .with_nodelay(Some(true))
+        .map(|stream| tokio::spawn(intake.clone().accept(stream)))
+        .buffer_unordered(usize::MAX)
+        .map(|accepted| accepted?);
     Server::builder()
         .accept_http1(true)
         .max_frame_size(MAX_FRAME_BYTES)

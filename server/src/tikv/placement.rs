@@ -42,7 +42,9 @@ impl Port {
     }
 
     fn member(&self, node: &NodeRecord) -> pdpb::Member {
-        let urls = vec![format!("http://{}", self.address_of(node))];
+        // The Go client's etcd connection goes by the scheme.
+        let scheme = if self.host.tls.is_some() { "https" } else { "http" };
+        let urls = vec![format!("{scheme}://{}", self.address_of(node))];
         pdpb::Member {
             name: format!("node-{}", node.id),
             member_id: node.id,

@@ -23,6 +23,7 @@ mod placement;
 mod placement_calls;
 mod pressure;
 mod region_errors;
+mod security;
 mod settings;
 mod snapshots;
 mod start_up;

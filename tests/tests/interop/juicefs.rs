@@ -9,7 +9,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use flotilla_tests::{Sandbox, http, require, wait_for};
+use flotilla_tests::{Cluster, Sandbox, http, require, wait_for};
+use flotilla_tls::{Files, Role};
 use tokio::process::{Child, Command};
 
 use crate::{cluster_split_at, installed, run};
@@ -29,6 +30,22 @@ struct Volume {
 }
 
 impl Volume {
+    async fn format(program: PathBuf, cluster: &Cluster, query: &str) -> Self {
+        let url = format!("tikv://{}/volume{query}", cluster.endpoints().join(","));
+        let volume = Self { program, url, sandbox: Sandbox::claim() };
+        let bucket = format!("--bucket={}/", volume.sandbox.path("objects").display());
+        volume.run("format", &["--storage=file", &bucket, "--trash-days=0"], &["volume"]).await;
+        volume
+    }
+
+    async fn fsck(&self) {
+        for flags in [&[][..], &["--path=/", "--recursive"]] {
+            let printed = self.run("fsck", flags, &[]).await;
+            let is_complaint = |line: &str| line.contains("<WARNING>") && !line.contains("Set storage tier");
+            assert!(!printed.lines().any(is_complaint), "{printed}");
+        }
+    }
+
     fn command(&self, name: &str) -> Command {
         let mut command = Command::new(&self.program);
         command.args(["--no-agent", "--no-color", name]).kill_on_drop(true);
@@ -118,13 +135,7 @@ async fn files_survive_the_loss_of_a_node_and_the_arrival_of_another() {
     for (name, value) in [("balance", "true"), ("node.dead_after", "5s"), ("range.split_size", "256KiB")] {
         cluster.set(name, value).await;
     }
-    let volume = Volume {
-        program,
-        url: format!("tikv://{}/volume", cluster.endpoints().join(",")),
-        sandbox: Sandbox::claim(),
-    };
-    let bucket = format!("--bucket={}/", volume.sandbox.path("objects").display());
-    volume.run("format", &["--storage=file", &bucket, "--trash-days=0"], &["volume"]).await;
+    let volume = Volume::format(program, &cluster, "").await;
     let tree = ["--threads=4", "--dirs=3", "--depth=2", "--files=20"];
     let printed = volume.run("mdtest", &[&SERVING_FLAGS[..], &tree].concat(), &["/mdtest"]).await;
     assert!(printed.contains("Created 1040 files"), "{printed}");
@@ -165,10 +176,28 @@ async fn files_survive_the_loss_of_a_node_and_the_arrival_of_another() {
         server.check(*file, *version).await;
     }
     drop(server);
-    for flags in [&[][..], &["--path=/", "--recursive"]] {
-        let printed = volume.run("fsck", flags, &[]).await;
-        let is_complaint = |line: &str| line.contains("<WARNING>") && !line.contains("Set storage tier");
-        assert!(!printed.lines().any(is_complaint), "{printed}");
-    }
+    volume.fsck().await;
     println!("{} files were written", files.len());
+}
+
+#[tokio::test]
+async fn a_volume_works_over_tls() {
+    let (program, cluster) = (installed("juicefs"), Cluster::with_tls(3).await);
+    let Files { ca, cert, key } = cluster.certs().files(Role::Client);
+    let query = format!("?ca={}&cert={}&key={}", ca.display(), cert.display(), key.display());
+    let volume = Volume::format(program, &cluster, &query).await;
+
+    let (server, mut files) = (volume.serve(0).await, BTreeMap::new());
+    for folder in 0..FOLDERS {
+        server.call("MKCOL", &format!("/folder-{folder}"), b"", 201).await;
+    }
+    for _ in 0..20 {
+        server.change(&mut files).await;
+    }
+    drop(server);
+    volume.fsck().await;
+    // The Go client shrugs off some failures for minutes, such as those of its etcd calls.
+    for node in cluster.nodes() {
+        assert!(!node.log().contains("refused a caller"), "{}", node.log());
+    }
 }

@@ -138,7 +138,8 @@ impl<'a> Stores<'a> {
         let cluster = Cluster::start(&self.flags.common.site, NODES).await?;
         let load = Load::new(dataset, ranges);
         if table == Table::Txn {
-            let connection = Connection::open(&cluster.endpoints(), PATIENT_TIMEOUT).await?;
+            let connection =
+                Connection::open(&cluster.endpoints(), Options::default().timeout(PATIENT_TIMEOUT)).await?;
             load.run(Transactional { connection, commit: Commit::OnePhase }).await?;
         } else {
             load.run(Flotilla(cluster.patient_client().await?)).await?;
@@ -186,16 +187,15 @@ impl<'a> Stores<'a> {
         case: &mut Case,
     ) -> Result<Report> {
         self.until_quiet(case).await?;
-        let timeout = Options::default().timeout;
         match self.running.get_mut(&subject.store()).context("the store was not started")? {
             Store::Flotilla(cluster) if subject == Subject::Unary => {
-                let target = Unary::connect(&cluster.endpoints(), timeout).await?;
+                let target = Unary::connect(&cluster.endpoints(), Options::default()).await?;
                 gauge::measure(run.run(target), run, async || gauge::of_flotilla(cluster).await, name, case)
                     .await
             }
             Store::Flotilla(cluster) if subject.store() == Subject::OnePhase => {
                 let commit = if subject == Subject::OnePhase { Commit::OnePhase } else { Commit::TwoPhase };
-                let connection = Connection::open(&cluster.endpoints(), timeout).await?;
+                let connection = Connection::open(&cluster.endpoints(), Options::default()).await?;
                 let work = run.run(Transactional { connection, commit });
                 gauge::measure(work, run, async || gauge::of_flotilla(cluster).await, name, case).await
             }
@@ -207,7 +207,7 @@ impl<'a> Stores<'a> {
             Store::Etcd(cluster) => {
                 cluster.ensure_no_crash()?;
                 let members = if subject == Subject::EtcdSpread { Members::All } else { Members::Leader };
-                let target = cluster.connect(members, timeout).await?;
+                let target = cluster.connect(members, Options::default().timeout).await?;
                 gauge::measure(run.run(target), run, async || gauge::of_etcd(cluster), name, case).await
             }
             Store::Floor(floor) => {

@@ -34,8 +34,8 @@ struct Parts {
 }
 
 impl Connection {
-    pub async fn open(endpoints: &[String], timeout: Duration) -> Result<Self> {
-        let admin = Admin::with_options(endpoints, Options::default().timeout(timeout))?;
+    pub async fn open(endpoints: &[String], options: Options) -> Result<Self> {
+        let (timeout, admin) = (options.timeout, Admin::with_options(endpoints, options)?);
         let routes = Arc::new(Routes::fetch(admin.clone(), Table::Txn).await?);
         Ok(Self { timestamps: Timestamps::start(admin.clone(), timeout / 2), admin, routes, timeout })
     }

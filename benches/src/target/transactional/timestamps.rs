@@ -79,7 +79,7 @@ async fn connect(admin: &Admin) -> Result<Stream> {
     let (ranges, status) = tokio::try_join!(admin.ranges(), admin.status())?;
     let leader = ranges.iter().find(|range| range.table() == Table::System).map(|range| range.leader);
     let node = status.nodes.iter().find(|node| Some(node.id) == leader).or(fastrand::choice(&status.nodes));
-    let mut stub = PdClient::new(grpc::channel(&node.context("no node is known")?.address)?);
+    let mut stub = PdClient::new(grpc::channel(&node.context("no node is known")?.address, admin.tls())?);
     let (requests, mut unsent) = mpsc::channel(1);
     let replies = stub.tso(futures::stream::poll_fn(move |context| unsent.poll_recv(context))).await?;
     Ok(Stream { requests, replies: replies.into_inner() })

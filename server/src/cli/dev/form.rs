@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use flotilla_client::{Admin, Error};
+use flotilla_client::{Admin, Error, Options, Tls};
 use flotilla_proto::admin::{ClusterStatus, Identity};
 use tokio::time::{sleep, timeout};
 
@@ -33,9 +33,15 @@ struct Started<'a> {
 /// Returns the nodes in the order of their ports, once every range is available.
 pub async fn bring_up(plan: &Plan, children: &mut Children) -> Result<Vec<Member>> {
     let indicator = Indicator::new("starting the nodes");
+    let tls = plan.certificates.as_ref().map(|it| Tls::load(it.admin.clone())).transpose()?;
+    let options = Options::default().tls(tls);
     let mut start = |node| -> Result<Started> {
         let pid = children.start(plan, node)?;
-        Ok(Started { plan: node, admin: Admin::new(&[node.address.to_string()])?, pid })
+        Ok(Started {
+            plan: node,
+            admin: Admin::with_options(&[node.address.to_string()], options.clone())?,
+            pid,
+        })
     };
     let (mut first, mut later): (Vec<_>, Vec<_>) = plan.nodes.iter().partition(|node| node.dir.exists());
     if first.is_empty() {

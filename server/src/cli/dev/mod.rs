@@ -1,5 +1,6 @@
 //! `flotilla dev`: a cluster of real processes on this machine.
 
+mod certificates;
 mod children;
 mod form;
 mod plan;
@@ -14,6 +15,7 @@ use clap::{Args, value_parser};
 use super::options::Common;
 use super::output;
 use super::shutdown::Shutdown;
+use certificates::Certificates;
 use children::{Children, Exits, STOP_GRACE};
 use plan::Plan;
 
@@ -28,6 +30,9 @@ pub struct Dev {
     /// The first node's main port; each node takes two ports from here up
     #[arg(long, default_value_t = 2379, value_parser = value_parser!(u16).range(1..))]
     port: u16,
+    /// Use mutual TLS, with certificates that are made in DIR/certs; or give a node's own with --tls-cert
+    #[arg(long)]
+    tls: bool,
     #[command(flatten)]
     shutdown: Shutdown,
 }
@@ -35,7 +40,12 @@ pub struct Dev {
 impl Dev {
     pub async fn run(self, common: &Common) -> Result<()> {
         let shutdown = pin!(self.shutdown.requested(2 * STOP_GRACE)?);
-        let plan = Plan::prepare(&self.dir, self.nodes, self.port)?;
+        let mut plan = Plan::prepare(&self.dir, self.nodes, self.port)?;
+        plan.certificates = if self.tls {
+            Some(Certificates::provide(&plan.dir.join("certs"))?)
+        } else {
+            common.tls.files()?.map(Certificates::of_node).transpose()?
+        };
         let (mut children, mut exits) = Children::new();
         let result = tokio::select! {
             biased;

@@ -10,6 +10,8 @@ use anyhow::{Context, Result, bail};
 use flotilla_engine::MemoryBudget;
 use tokio::net::TcpSocket;
 
+use super::certificates::{self, Certificates};
+
 const FOLDER_PREFIX: &str = "node-";
 
 pub struct Plan {
@@ -17,6 +19,7 @@ pub struct Plan {
     pub dir: PathBuf,
     /// Never empty.
     pub nodes: Vec<NodePlan>,
+    pub certificates: Option<Certificates>,
 }
 
 #[derive(Clone)]
@@ -45,12 +48,17 @@ impl Plan {
             address: (Ipv4Addr::LOCALHOST, first_port + 2 * (number - 1)).into(),
         };
         let nodes = (1..=count).map(node).collect();
-        Ok(Self { executable: env::current_exe().context("cannot find this executable")?, dir, nodes })
+        Ok(Self {
+            executable: env::current_exe().context("cannot find this executable")?,
+            dir,
+            nodes,
+            certificates: None,
+        })
     }
 
     pub fn start_arguments(&self, node: &NodePlan) -> Vec<OsString> {
         let join: Vec<_> = self.nodes.iter().map(|node| node.address.to_string()).collect();
-        vec![
+        let mut arguments = vec![
             "start".into(),
             "--dir".into(),
             node.dir.clone().into(),
@@ -60,7 +68,10 @@ impl Plan {
             join.join(",").into(),
             "--memory".into(),
             MemoryBudget::for_this_machine(self.nodes.len() as u64).bytes().to_string().into(),
-        ]
+        ];
+        let tls = self.certificates.iter().flat_map(|it| certificates::flags(&it.node));
+        arguments.extend(tls.map(OsString::from));
+        arguments
     }
 }
 

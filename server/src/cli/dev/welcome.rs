@@ -7,6 +7,7 @@ use anyhow::Result;
 use flotilla_proto::admin::Identity;
 use serde_json::json;
 
+use super::certificates;
 use super::form::Member;
 use super::plan::Plan;
 use crate::cli::escape;
@@ -41,7 +42,10 @@ fn text(plan: &Plan, members: &[Member]) -> String {
     let endpoint = plan.nodes[0].address.to_string();
     let is_default = endpoint == DEFAULT_ADDRESS && env::var_os(ENDPOINT_VARIABLE).is_none();
     let option: &[&str] = if is_default { &[] } else { &["--endpoint", &endpoint] };
-    let commands = SUGGESTIONS.map(|words| shell_line(plan, words.split(' ').chain(option.iter().copied())));
+    let tls = plan.certificates.iter().flat_map(|it| certificates::flags(&it.admin));
+    let options: Vec<_> = option.iter().map(OsStr::new).chain(tls).collect();
+    let commands =
+        SUGGESTIONS.map(|words| shell_line(plan, words.split(' ').map(OsStr::new).chain(options.clone())));
     format!(
         "Flotilla is running, with its data and logs in {dir}\n\n\
          {nodes}\n\n\

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::task::Poll;
 
 use futures::task::AtomicWaker;
 use parking_lot::Mutex;
@@ -41,7 +42,7 @@ struct Total {
 
 pub(crate) struct Connection {
     id: u64,
-    from: SocketAddr,
+    pub(super) from: SocketAddr,
     all: Arc<Connections>,
     account: Mutex<Account>,
     is_closed: AtomicBool,
@@ -148,6 +149,14 @@ impl Connection {
 
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed.load(Relaxed)
+    }
+
+    /// For the time before there is a socket to watch for it.
+    pub(super) fn closed(&self) -> impl Future<Output = ()> {
+        std::future::poll_fn(|task| {
+            self.socket_task.register(task.waker());
+            if self.is_closed() { Poll::Ready(()) } else { Poll::Pending }
+        })
     }
 
     pub(super) fn evict(&self, cause: &str) {

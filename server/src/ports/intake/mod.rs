@@ -40,8 +40,9 @@ pub(crate) use self::connections::Charge;
 use self::connections::{Connection, Connections, Kind};
 use self::pool::Pools;
 pub(crate) use self::pool::Share;
-use self::socket::Socket;
+use self::socket::{Origin, Socket};
 pub(crate) use self::streams::{decode_stream, encode_stream};
+use super::gate::Gate;
 
 /// What a caller may send on one call before the node reads any of it.
 pub(crate) const STREAM_WINDOW_BYTES: usize = 4 << 20;
@@ -54,6 +55,7 @@ const ROUND_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Intake {
     memory: MemoryBudget,
+    gate: Gate,
     census: Census,
     connections: Arc<Connections>,
     clients: Arc<Pools>,
@@ -61,12 +63,13 @@ pub(crate) struct Intake {
 }
 
 impl Intake {
-    pub fn start(memory: MemoryBudget) -> Arc<Self> {
+    pub fn start(memory: MemoryBudget, gate: Gate) -> Arc<Self> {
         // The rest of the descriptors are RocksDB's, which stops the node if it runs out.
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
         let places = (memory.bytes() / MEMORY_PER_CONNECTION).min(descriptors) as usize;
         let intake = Arc::new(Self {
             memory,
+            gate,
             census: Census::of_all_services(),
             connections: Connections::new(places, memory.connections()),
             clients: Arc::new(Pools::new(Kind::Client, memory)),
@@ -85,9 +88,16 @@ impl Intake {
         (self.memory.connections() / 4 / call::OVERHEAD_BYTES).min(MAX_CALLS_PER_CONNECTION) as u32
     }
 
-    pub fn accept(&self, stream: TcpStream) -> io::Result<Socket> {
+    /// A connection counts as a newcomer from before its handshake, and may be closed for a newer one.
+    pub async fn accept(self: Arc<Self>, stream: io::Result<TcpStream>) -> io::Result<Socket> {
+        let stream = stream?;
         let connection = self.connections.open(stream.peer_addr()?);
-        Ok(Socket::new(stream, connection))
+        let opened = tokio::select! {
+            opened = self.gate.open(stream, connection.from) => opened,
+            () = connection.closed() => Err(io::ErrorKind::ConnectionAborted.into()),
+        };
+        let (stream, caller) = opened.inspect_err(|_| connection.close())?;
+        Ok(Socket::new(stream, Origin { connection, caller: Arc::new(caller) }))
     }
 
     pub fn guard(self: &Arc<Self>, routes: Routes) -> Guarded {
@@ -104,9 +114,7 @@ impl Intake {
         }
     }
 
-    fn begin(&self, request: &Request<Body>) -> Result<Arc<Call>, Status> {
-        let connection: &Arc<Connection> =
-            request.extensions().get().ok_or_else(|| Status::internal("a call has no connection"))?;
+    fn begin(&self, connection: &Arc<Connection>, request: &Request<Body>) -> Result<Arc<Call>, Status> {
         let is_peer = request.uri().path().starts_with("/flotilla.peer.Peer/");
         let pools = match connection.settle(if is_peer { Kind::Peer } else { Kind::Client })? {
             Kind::Peer => &self.peers,
@@ -116,7 +124,7 @@ impl Intake {
     }
 }
 
-/// A port's services, behind the node's budgets.
+/// A port's services, behind the node's gate and budgets.
 #[derive(Clone)]
 pub(crate) struct Guarded {
     intake: Arc<Intake>,
@@ -133,13 +141,19 @@ impl Service<Request<Body>> for Guarded {
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        let Some(Origin { connection, caller }) = request.extensions().get() else {
+            return std::future::ready(Ok(Status::internal("a call has no connection").into_http())).boxed();
+        };
+        if let Some(refusal) = self.intake.gate.refusal(caller, connection.from, &request) {
+            return std::future::ready(Ok(refusal)).boxed();
+        }
         let content_type = request.headers().get(CONTENT_TYPE);
         let method = self.intake.census.method(request.uri().path());
         if method.is_none() && !content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
         {
             return self.routes.call(request).boxed();
         }
-        let call = match self.intake.begin(&request) {
+        let call = match self.intake.begin(connection, &request) {
             Ok(call) => call,
             Err(refusal) => return std::future::ready(Ok(refusal.into_http())).boxed(),
         };

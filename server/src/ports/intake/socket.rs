@@ -1,4 +1,4 @@
-//! A TCP stream that counts the data which HTTP/2 buffers for calls, and that the node can hang up.
+//! A stream that counts the data which HTTP/2 buffers for calls, and that the node can hang up.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,29 +6,37 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tonic::transport::server::Connected;
 
 use super::connections::Connection;
+use crate::ports::access::Caller;
+use crate::ports::gate::Transport;
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const FRAME_HEADER_BYTES: usize = 9;
 const DATA_FRAME: u8 = 0;
 
+/// Every request carries that of its connection.
+#[derive(Clone)]
+pub(crate) struct Origin {
+    pub(super) connection: Arc<Connection>,
+    pub(super) caller: Arc<Caller>,
+}
+
 pub(crate) struct Socket {
-    stream: TcpStream,
-    connection: Arc<Connection>,
+    stream: Box<dyn Transport>,
+    origin: Origin,
     frames: Frames,
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream, connection: Arc<Connection>) -> Self {
-        Self { stream, connection, frames: Frames::default() }
+    pub(super) fn new(stream: Box<dyn Transport>, origin: Origin) -> Self {
+        Self { stream, origin, frames: Frames::default() }
     }
 
-    fn stream(&mut self, task: &Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
-        self.connection.socket_task.register(task.waker());
-        if self.connection.is_closed() {
+    fn stream(&mut self, task: &Context<'_>) -> io::Result<Pin<&mut Box<dyn Transport>>> {
+        self.origin.connection.socket_task.register(task.waker());
+        if self.origin.connection.is_closed() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         Ok(Pin::new(&mut self.stream))
@@ -37,15 +45,15 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.connection.close();
+        self.origin.connection.close();
     }
 }
 
 impl Connected for Socket {
-    type ConnectInfo = Arc<Connection>;
+    type ConnectInfo = Origin;
 
-    fn connect_info(&self) -> Arc<Connection> {
-        self.connection.clone()
+    fn connect_info(&self) -> Origin {
+        self.origin.clone()
     }
 }
 
@@ -58,7 +66,7 @@ impl AsyncRead for Socket {
         let before = buffer.filled().len();
         ready!(self.stream(task)?.poll_read(task, buffer))?;
         let data_bytes = self.frames.data_in(&buffer.filled()[before..]);
-        self.connection.note_received(data_bytes);
+        self.origin.connection.note_received(data_bytes);
         Poll::Ready(Ok(()))
     }
 }
