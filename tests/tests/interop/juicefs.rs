@@ -38,12 +38,10 @@ impl Volume {
         volume
     }
 
-    async fn fsck(&self) {
-        for flags in [&[][..], &["--path=/", "--recursive"]] {
-            let printed = self.run("fsck", flags, &[]).await;
-            let is_complaint = |line: &str| line.contains("<WARNING>") && !line.contains("Set storage tier");
-            assert!(!printed.lines().any(is_complaint), "{printed}");
-        }
+    async fn fsck(&self, flags: &[&str]) {
+        let printed = self.run("fsck", flags, &[]).await;
+        let is_complaint = |line: &str| line.contains("<WARNING>") && !line.contains("Set storage tier");
+        assert!(!printed.lines().any(is_complaint), "{printed}");
     }
 
     fn command(&self, name: &str) -> Command {
@@ -176,7 +174,8 @@ async fn files_survive_the_loss_of_a_node_and_the_arrival_of_another() {
         server.check(*file, *version).await;
     }
     drop(server);
-    volume.fsck().await;
+    volume.fsck(&[]).await;
+    volume.fsck(&["--path=/", "--recursive"]).await;
     println!("{} files were written", files.len());
 }
 
@@ -195,7 +194,8 @@ async fn a_volume_works_over_tls() {
         server.change(&mut files).await;
     }
     drop(server);
-    volume.fsck().await;
+    // Not `--path`: it wants the folders' usage figures, which so brief a server may not have written yet.
+    volume.fsck(&[]).await;
     // The Go client shrugs off some failures for minutes, such as those of its etcd calls.
     for node in cluster.nodes() {
         assert!(!node.log().contains("refused a caller"), "{}", node.log());
