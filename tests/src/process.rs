@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::{fs, thread};
 
 use anyhow::Context;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::NamedTempFile;
 
 use crate::{binary, wait_for};
@@ -61,6 +61,11 @@ impl Process {
         // Until it is reaped the process keeps its id, so the signal cannot reach another.
         assert!(self.is_running(), "{} has already ended", self.name);
         kill_process(Pid::from_child(&self.child), signal).expect("the signal is sent");
+        if signal == Signal::STOP {
+            // Its threads run on for a moment.
+            let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            waitid(WaitId::Pid(Pid::from_child(&self.child)), until).expect("the process stops");
+        }
     }
 
     pub async fn ended(&mut self) -> ExitStatus {

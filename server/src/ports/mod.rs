@@ -25,7 +25,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
 use self::gate::Gate;
-use self::intake::{Intake, STREAM_WINDOW_BYTES};
+use self::intake::Intake;
 use crate::NodeConfig;
 use crate::admin::AdminService;
 use crate::host::Host;
@@ -103,7 +103,9 @@ async fn serve(listener: TcpListener, routes: Routes, intake: &Arc<Intake>) -> R
         .accept_http1(true)
         .max_frame_size(MAX_FRAME_BYTES)
         .max_concurrent_streams(intake.calls_per_connection())
-        .initial_stream_window_size(STREAM_WINDOW_BYTES as u32)
+        .initial_stream_window_size(intake.stream_window())
+        // A node that stalls for a moment finds many calls that have timed out meanwhile.
+        .http2_max_pending_accept_reset_streams(Some(intake.calls_per_connection() as usize))
         .initial_connection_window_size(intake.connection_window())
         .http2_keepalive_interval(Some(Duration::from_secs(30)))
         .serve_with_incoming(intake.guard(routes), sockets)

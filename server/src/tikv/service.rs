@@ -36,7 +36,10 @@ impl Port {
             let share = call.try_room_for_reply(reply.encoded_len());
             (reply, share.unwrap_or_default())
         } else {
-            call.read_with_room(admitted, R::Reply::encoded_len, || request.clone().answer(self, node)).await
+            call.read_with_room(admitted, request.encoded_len(), R::Reply::encoded_len, || {
+                request.clone().answer(self, node)
+            })
+            .await
         };
         node.time_request(timing);
         answer
@@ -216,6 +219,7 @@ impl Tikv for Port {
         &self,
         request: Request<UnsafeDestroyRangeRequest>,
     ) -> Answer<UnsafeDestroyRangeResponse> {
-        self.unary(request).await
+        // It only makes other requests, perhaps of this node, which would wait behind its own admission.
+        Ok(Response::new(request.into_inner().answer(self, self.host.node()?).await))
     }
 }

@@ -68,10 +68,10 @@ async fn many_large_requests_that_stall_leave_memory_bounded_and_small_ones_serv
     let mut cluster = Cluster::with_least_memory(1).await;
     let (client, stalled) = (cluster.client().await, Arc::default());
     (0..20).for_each(|_| stall_halfway(&cluster, &stalled));
-    // Four wait for room, and cannot send that much.
+    // Each gets its room when the one before has been cut off.
     wait_until("the requests have stalled", async || {
         client.put("small", "served").await.unwrap();
-        stalled.load(Ordering::Relaxed) >= 16
+        stalled.load(Ordering::Relaxed) >= 2
     })
     .await;
     assert_within_budget(&mut cluster);
@@ -150,14 +150,27 @@ async fn idle_streams_answer_for_the_buffers_that_their_large_requests_have_left
 async fn large_requests_side_by_side_on_one_connection_are_each_served_or_refused_in_words() {
     let cluster = Cluster::with_least_memory(1).await;
     let (store, context) = (wire::store(cluster.node(1)), wire::context(cluster.node(1), "k").await);
-    let put =
-        RawPutRequest { context, key: "k".into(), value: vec![1; 5 * MIB].into(), ..Default::default() };
-    let replies = join_all((0..20).map(async |_| store.clone().raw_put(put.clone()).await)).await;
-    let refusals: Vec<_> = replies.into_iter().filter_map(Result::err).collect();
-    assert!(refusals.len() <= 15, "one has room, and four may wait for it");
-    for refusal in refusals {
-        assert!(refusal.message().contains("too many large requests"), "{refusal}");
+    for (calls, bytes) in [(20, 5 * MIB), (256, 200 << 10)] {
+        let put =
+            RawPutRequest { context, key: "k".into(), value: vec![1; bytes].into(), ..Default::default() };
+        let replies = join_all((0..calls).map(async |_| store.clone().raw_put(put.clone()).await)).await;
+        assert!(replies.iter().any(Result::is_ok));
+        for refusal in replies.into_iter().filter_map(Result::err) {
+            assert!(refusal.message().starts_with("too many "), "{refusal}");
+        }
     }
+}
+
+#[tokio::test]
+async fn clients_that_only_write_faster_than_the_node_are_made_to_wait_and_keep_their_streams() {
+    let cluster = Cluster::with_least_memory(1).await;
+    let value = Bytes::from(vec![1; MIB]);
+    let write = async |_| {
+        let client = cluster.client().await;
+        futures::future::try_join_all((0..6).map(|_| client.put("k", value.clone()))).await.unwrap();
+    };
+    join_all((0..24).map(write)).await;
+    assert!(!cluster.node(1).log().contains("closing a connection"));
 }
 
 #[tokio::test]

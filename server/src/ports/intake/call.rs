@@ -49,6 +49,7 @@ impl Call {
     pub async fn read_with_room<T, F: Future<Output = T>>(
         &self,
         admitted: impl Send,
+        request_bytes: usize,
         size_of: impl Fn(&T) -> usize,
         mut read: impl FnMut() -> F,
     ) -> (T, Share) {
@@ -61,7 +62,11 @@ impl Call {
             {
                 return (reply, share);
             }
+            if self.holder.connection.is_closed() {
+                return (reply, Share::default());
+            }
             drop((reply, admitted.take()));
+            let _request = self.charge(request_bytes);
             // A little to spare, or a reply that keeps growing would never fit.
             share = self.pools.replies.take(&self.holder, bytes + bytes / 8).await;
         }

@@ -13,6 +13,7 @@ use tonic::Status;
 
 /// Places that clients cannot take, so that a peer can always get as far as its first call.
 const PLACES_FOR_NEWCOMERS: usize = 256;
+const FEW_CALLS: usize = 4;
 /// Each peer may fill a window on several calls, however small this node is.
 const LEAST_FOR_PEERS: usize = 128 << 20;
 
@@ -28,6 +29,7 @@ pub(super) enum Kind {
 pub(super) struct Connections {
     /// Oldest first. Locked before any connection's account.
     open: Mutex<BTreeMap<u64, Arc<Connection>>>,
+    evicting: Mutex<()>,
     next_id: AtomicU64,
     places: usize,
     by_kind: [Total; 3],
@@ -69,7 +71,13 @@ impl Connections {
     pub fn new(places: usize, budget: usize) -> Arc<Self> {
         let by_kind =
             [budget, budget, budget.max(LEAST_FOR_PEERS)].map(|budget| Total { budget, ..Total::default() });
-        Arc::new(Self { open: Mutex::default(), next_id: AtomicU64::default(), places, by_kind })
+        Arc::new(Self {
+            open: Mutex::default(),
+            evicting: Mutex::default(),
+            next_id: AtomicU64::default(),
+            places,
+            by_kind,
+        })
     }
 
     pub fn open(self: &Arc<Self>, from: SocketAddr) -> Arc<Connection> {
@@ -105,9 +113,13 @@ impl Connections {
     }
 
     fn evict_largest(&self, kind: Kind) {
+        // Two threads may see one overrun.
+        let (_one_at_a_time, total) = (self.evicting.lock(), self.total(kind));
         let debt =
-            |it: &&Arc<Connection>| Some(it.account.lock()).filter(|it| it.kind == kind).map(|it| it.bytes());
-        let largest = self.open.lock().values().max_by_key(debt).cloned();
+            |it: &Arc<Connection>| Some(it.account.lock()).filter(|it| it.kind == kind).map(|it| it.bytes());
+        let largest =
+            self.open.lock().values().filter_map(|it| Some((debt(it)?, it.clone()))).max_by_key(|it| it.0);
+        let largest = largest.map(|(_, it)| it).filter(|_| total.bytes.load(Relaxed) > total.budget);
         largest
             .inspect(|it| it.evict("connections hold too much memory, and this one the most (see --memory)"));
     }
@@ -145,6 +157,12 @@ impl Connection {
         let account = self.account.lock();
         let total = self.all.total(account.kind);
         account.charged + bytes <= most && total.bytes.load(Relaxed) + bytes <= total.budget / 4 * 3
+    }
+
+    /// One with few calls always has, so that a busy client cannot shut the others out.
+    pub(super) fn has_room_for_call(&self, bytes: usize) -> bool {
+        let has_few = self.account.lock().charged < FEW_CALLS * bytes;
+        has_few || self.can_afford(bytes, usize::MAX)
     }
 
     pub(super) fn is_closed(&self) -> bool {

@@ -18,7 +18,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::pool::{STEP_BYTES, Share};
-use super::{Call, Charge, PREFIX_BYTES, STREAM_WINDOW_BYTES};
+use super::{Call, Charge, PREFIX_BYTES};
 
 /// What an item of a list may decode to, though it take one byte on the wire.
 const ITEM_BYTES: usize = 256;
@@ -76,7 +76,11 @@ impl Inbound {
             Some(share) => share,
             None => {
                 drop(plain);
-                charge.set(arriving.leaves(message.len()));
+                let held = arriving.leaves(message.len());
+                let place =
+                    self.call.pools.waiting.try_acquire_many(if self.is_stream() { 0 } else { held as u32 });
+                let _place = place.map_err(|_| too_many_waiting())?;
+                charge.set(held);
                 let share = Box::pin(pool.take(holder, bytes)).await;
                 plain = self.inflate(&message)?;
                 share
@@ -126,7 +130,7 @@ impl Inbound {
             return Ok(share);
         }
         // Refusing a stream would fail every request on it.
-        let sent_meanwhile = if self.is_stream() { 0 } else { length.min(STREAM_WINDOW_BYTES) };
+        let sent_meanwhile = if self.is_stream() { 0 } else { length.min(pools.stream_window) };
         if let Ok(_place) = pools.waiting.try_acquire_many(sent_meanwhile as u32) {
             return Ok(pools.arriving.take(holder, length).await);
         }
@@ -135,9 +139,7 @@ impl Inbound {
         while left > 0 {
             left -= self.source.take(left).await?.len();
         }
-        Err(Status::resource_exhausted(
-            "too many large requests are waiting at the node; send fewer at once, or raise --memory",
-        ))
+        Err(too_many_waiting())
     }
 
     fn inflate(&self, message: &Bytes) -> Result<Bytes, Status> {
@@ -164,6 +166,12 @@ impl Inbound {
             ))),
         }
     }
+}
+
+fn too_many_waiting() -> Status {
+    Status::resource_exhausted(
+        "too many large requests are waiting at the node; send fewer at once, or raise --memory",
+    )
 }
 
 fn check_size(bytes: usize) -> Result<(), Status> {

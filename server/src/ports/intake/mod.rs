@@ -44,8 +44,6 @@ use self::socket::{Origin, Socket};
 pub(crate) use self::streams::{decode_stream, encode_stream};
 use super::gate::Gate;
 
-/// What a caller may send on one call before the node reads any of it.
-pub(crate) const STREAM_WINDOW_BYTES: usize = 4 << 20;
 /// Before each message: a flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 const MAX_CALLS_PER_CONNECTION: usize = 4096;
@@ -79,9 +77,13 @@ impl Intake {
         intake
     }
 
+    pub fn stream_window(&self) -> u32 {
+        self.clients.stream_window as u32
+    }
+
     /// More than all waiting calls can fill, so that they never block one that has its share.
     pub fn connection_window(&self) -> u32 {
-        (self.memory.connections() / 4 * 3) as u32
+        (self.memory.connections() / 2) as u32
     }
 
     pub fn calls_per_connection(&self) -> u32 {
@@ -118,7 +120,12 @@ impl Intake {
         let is_peer = request.uri().path().starts_with("/flotilla.peer.Peer/");
         let pools = match connection.settle(if is_peer { Kind::Peer } else { Kind::Client })? {
             Kind::Peer => &self.peers,
-            _ => &self.clients,
+            _ if connection.has_room_for_call(call::OVERHEAD_BYTES) => &self.clients,
+            _ => {
+                return Err(Status::resource_exhausted(
+                    "too many calls are open at the node; make fewer at once, or raise --memory",
+                ));
+            }
         };
         Ok(Call::new(connection.clone(), pools.clone()))
     }

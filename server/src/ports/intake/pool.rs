@@ -15,12 +15,16 @@ use super::connections::{Connection, Kind};
 pub(super) const TINY_BYTES: usize = 1 << 10;
 /// A caller keeps its shares by moving this much, or the rest of the message, within the patience.
 pub(super) const STEP_BYTES: usize = 256 << 10;
+/// At least this many streams can have a full window unread.
+const WAITING_STREAMS: usize = 128;
 const PATIENCE_ROUNDS: u32 = 5;
 
 pub(super) struct Pools {
     /// Requests, from when their first part has arrived until they are decoded.
     pub arriving: Arc<Pool>,
-    /// For what the callers of calls that wait for `arriving` send meanwhile.
+    /// What a caller may send on one call before the node reads any of it.
+    pub stream_window: usize,
+    /// For what unary calls hold, or are sent, while they wait for a pool.
     pub waiting: Semaphore,
     /// Requests, from then until they are answered or, on a stream, have all started.
     pub decoded: Arc<Pool>,
@@ -32,8 +36,9 @@ impl Pools {
         // A snapshot's parts wait for its rate limit, and must hold nothing that Raft's messages need.
         let allowance = if kind == Kind::Peer { 16 << 20 } else { 1 << 20 };
         let pool = || Pool::new(memory.large_messages(), allowance);
-        let waiting = Semaphore::new(memory.connections() / 2);
-        Self { arriving: pool(), waiting, decoded: pool(), replies: pool() }
+        let waiting = Semaphore::new(memory.connections() / 4);
+        let stream_window = (memory.connections() / WAITING_STREAMS).min(4 << 20);
+        Self { arriving: pool(), stream_window, waiting, decoded: pool(), replies: pool() }
     }
 
     pub fn evict_stalled(&self) {
