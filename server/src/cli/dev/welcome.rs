@@ -49,7 +49,8 @@ fn text(plan: &Plan, members: &[Member]) -> String {
     format!(
         "Flotilla is running, with its data and logs in {dir}\n\n\
          {nodes}\n\n\
-         TiKV raw clients connect to a raw address. Try these in another terminal:\n\n  \
+         TiKV raw clients connect to a raw address, and transactional ones to the other.\n\
+         Try these in another terminal:\n\n  \
          {commands}\n\n\
          Ctrl-C stops the cluster and keeps its data.",
         dir = plan.dir.display(),
