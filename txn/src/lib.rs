@@ -53,6 +53,11 @@ pub trait Write {
     /// The user's keys that the command reads or writes.
     fn keys(&self) -> impl Iterator<Item = &Bytes>;
 
+    /// The keys that its locks name. A lock that names an impossible one could never be resolved.
+    fn named_keys(&self) -> impl Iterator<Item = &Bytes> {
+        std::iter::empty()
+    }
+
     /// The highest timestamp that the command may store. One from the future would block its keys.
     fn newest_timestamp(&self) -> u64;
 

@@ -18,6 +18,10 @@ impl Write for PessimisticLockRequest {
         self.mutations.iter().map(|mutation| &mutation.key)
     }
 
+    fn named_keys(&self) -> impl Iterator<Item = &Bytes> {
+        [&self.primary_lock].into_iter()
+    }
+
     fn newest_timestamp(&self) -> u64 {
         self.reads_at().max(self.min_commit_ts.saturating_sub(1))
     }

@@ -16,7 +16,7 @@ use crate::failure;
 
 /// About 15 s in all. The client's default of 1.5 s ends before the loss of a node is made good.
 const PATIENCE: Backoff = Backoff::no_jitter_backoff(2, 500, 38);
-/// The client takes no reply above 4 MiB.
+/// The client takes no reply above 4 MiB, so rows may average 16 KiB. Use smaller pages for larger ones.
 const PAGE_PAIRS: u32 = 256;
 
 pub struct Session {

@@ -84,7 +84,12 @@ impl Node {
                 "the safe point {wanted} is in the future, and would refuse every read; the time is {now}"
             )));
         }
-        system::call(self, Some(Change::RaiseSafePoint(wanted))).await?;
+        if wanted > self.current_safe_point().await? {
+            // Locks go first: the record of a lock's outcome may be dropped once the safe point has passed it.
+            // A client's collector sees only some of them.
+            self.settle_locks_below(wanted).await?;
+            system::call(self, Some(Change::RaiseSafePoint(wanted))).await?;
+        }
         Ok(self.cluster.safe_point())
     }
 }

@@ -29,13 +29,8 @@ pub(super) async fn keep_raising_safe_point(node: Arc<Node>) {
     }
 }
 
-/// Locks go first: the record that tells a lock's outcome may be dropped once the safe point has passed it.
 async fn raise(node: &Arc<Node>, retention: Duration) -> Result<(), Status> {
     let now = node.timestamp().await? >> LOGICAL_BITS;
     let wanted = now.saturating_sub(retention.as_millis().try_into().unwrap_or(u64::MAX)) << LOGICAL_BITS;
-    if wanted > node.cluster.safe_point() {
-        node.settle_locks_below(wanted).await?;
-        node.raise_safe_point(wanted).await?;
-    }
-    Ok(())
+    node.raise_safe_point(wanted).await.map(drop)
 }

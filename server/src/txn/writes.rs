@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use flotilla_proto::tikv::kvrpcpb::{PessimisticLockRequest, PessimisticLockResponse};
 use flotilla_raftstore::{Command, Config, Permit, Proposal, Refusal};
-use flotilla_txn::{Changes, Reader, Write, Writer};
+use flotilla_txn::{Changes, Reader, Write, Writer, check_key};
 
 use super::Target;
 use super::access::Extent;
@@ -29,6 +29,7 @@ impl Node {
     where
         W: Write<Reply: Send> + Clone + Send + Sync + 'static,
     {
+        command.named_keys().try_for_each(|key| check_key(target.space, key))?;
         let mut command = Arc::new(command);
         loop {
             let extent = Extent::of(self, target, command.keys())?;

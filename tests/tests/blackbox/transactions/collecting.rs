@@ -123,3 +123,22 @@ async fn retention_first_ends_what_dead_clients_have_left_as_they_had_decided() 
     }
     assert_eq!(contents(&client).await, ["a=new", "c=new", "n=new", "p=new"]);
 }
+
+#[tokio::test]
+async fn a_collector_that_has_not_seen_a_lock_does_not_undo_its_commit() {
+    let cluster = Cluster::start(1).await;
+    let client = connect(&cluster).await;
+    let start_ts = now(&client).await;
+    assert_eq!(send(&cluster, "a", prewrite(&["a", "n"], "a", start_ts)).await.errors, []);
+    assert_eq!(send(&cluster, "a", commit("a", start_ts, now(&client).await)).await.key_error, None);
+    let unresolvable = send(&cluster, "b", prewrite(&["b"], "", now(&client).await)).await;
+    assert!(unresolvable.errors[0].abort.contains("the key is empty"));
+    put(&client, &[("a", "newer")]).await;
+
+    let safe_point = now(&client).await;
+    let request = flotilla_proto::tikv::pdpb::UpdateGcSafePointRequest { header: None, safe_point };
+    flotilla_tests::wire::placement(cluster.node(1)).update_gc_safe_point(request).await.unwrap();
+    let scan = ScanLockRequest { max_version: safe_point, ..Default::default() };
+    assert_eq!(send(&cluster, "n", scan).await.locks, []);
+    assert_eq!(contents(&client).await, ["a=newer", "n=new"]);
+}

@@ -32,8 +32,11 @@ async fn transfer(txn: &mut Transaction) -> anyhow::Result<()> {
         let before = balance(txn.get_for_update(account(number)).await?.expect("no account vanishes"));
         txn.put(account(number), (before + change).to_string()).await?;
     }
-    txn.commit().await?;
     Ok(())
+}
+
+fn was_refused(error: &tikv_client::Error) -> bool {
+    ["conflict: Some", "ResolveLockError"].iter().any(|sign| format!("{error:?}").contains(sign))
 }
 
 pub async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
@@ -53,8 +56,20 @@ pub async fn keep_working(client: &TransactionClient, options: Option<Transactio
     loop {
         let attempt = async {
             let Some(options) = &options else { return audit(client).await };
-            let mut txn = client.begin_with_options(options.clone()).await?;
-            let outcome = transfer(&mut txn).await;
+            // Two prewrites that wait for each other would otherwise do so until their locks expire.
+            let retries = RetryOptions::new(
+                Backoff::no_jitter_backoff(2, 200, 100),
+                Backoff::full_jitter_backoff(2, 100, 7),
+            );
+            let mut txn = client.begin_with_options(options.clone().retry_options(retries)).await?;
+            let outcome = match transfer(&mut txn).await {
+                Ok(()) => match txn.commit().await {
+                    // It may have committed, and a rollback of its other key would tear it.
+                    Err(error) if !was_refused(&error) => return Err(error.into()),
+                    committed => committed.map(drop).map_err(Into::into),
+                },
+                failed => failed,
+            };
             if outcome.is_err() {
                 txn.rollback().await.context("rolling back")?;
             }
