@@ -1,5 +1,6 @@
 //! Runs seeded simulations, and prints how often each path was reached.
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,13 @@ use flotilla_sim::{Counts, Event, Run};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const PROGRESS_EVERY: u64 = 1000;
+
+/// Unlike `println!`, it does not mind that a pager has been quit.
+macro_rules! say {
+    ($($words:tt)*) => {
+        drop(writeln!(io::stdout(), $($words)*))
+    };
+}
 
 /// Runs a simulated Flotilla cluster through faults, once for each seed
 #[derive(Parser)]
@@ -49,9 +57,7 @@ fn main() -> ExitCode {
 fn trace(seed: u64) -> bool {
     let lines = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).log_internal_errors(false);
     lines.without_time().with_level(false).with_target(false).with_ansi(false).init();
-    Run::of(seed)
-        .inspect(|run| println!("seed {seed} passed, with trace hash {:016x}", run.trace_hash))
-        .is_ok()
+    Run::of(seed).inspect(|run| say!("seed {seed} passed, with trace hash {:016x}", run.trace_hash)).is_ok()
 }
 
 fn soak(options: &Options) -> bool {
@@ -64,8 +70,8 @@ fn soak(options: &Options) -> bool {
             Ok(run) => totals.add(&run),
             Err(failure) => {
                 totals.failed += 1;
-                println!("seed {seed} failed: {}", failure.lines().next().unwrap_or_default());
-                println!("  replay it with: cargo run -p flotilla-sim -- --trace {seed}");
+                say!("seed {seed} failed: {}", failure.lines().next().unwrap_or_default());
+                say!("  replay it with: cargo run -p flotilla-sim -- --trace {seed}");
             }
         }
         if (totals.failed > 0 && !options.keep_going)
@@ -90,9 +96,9 @@ impl Totals {
     }
 
     fn print(&self, from: u64, elapsed: Duration) {
-        Event::ALL.iter().for_each(|event| println!("{:>12}  {}", self.counts[*event], event.label()));
-        println!("trace hash: {:016x}", self.trace_hash);
-        println!("slowest recovery: {:.1?} of simulated time", self.slowest_recovery);
-        println!("from seed {from}, {} passed and {} failed in {elapsed:.1?}", self.passed, self.failed);
+        Event::ALL.iter().for_each(|event| say!("{:>12}  {}", self.counts[*event], event.label()));
+        say!("trace hash: {:016x}", self.trace_hash);
+        say!("slowest recovery: {:.1?} of simulated time", self.slowest_recovery);
+        say!("from seed {from}, {} passed and {} failed in {elapsed:.1?}", self.passed, self.failed);
     }
 }
