@@ -1,24 +1,31 @@
 # Alert rules for Prometheus. Give each cluster a job of its own. docs/monitoring.md lists the metrics.
 groups:
   - name: flotilla-cluster
-    # Each node has its own view. The best one counts, so that a node that is cut off raises only FlotillaNodeDown.
+    # Each node has its own view. The best among the ready nodes counts, so that one that is cut off raises only
+    # FlotillaNodeDown. If none is ready the worst counts, since a node outside the cluster sees nothing wrong.
     rules:
       - alert: FlotillaRangesUnavailable
-        expr: min by (job) (flotilla_ranges_unavailable) > 0
+        expr: >-
+          (min by (job) (flotilla_ranges_unavailable and flotilla_ready == 1)
+          or max by (job) (flotilla_ranges_unavailable)) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} ranges of {{ $labels.job }} have no leader or no majority"
           description: Start the nodes that `flotilla status` shows as down. If they are lost, see `flotilla recover`.
       - alert: FlotillaRangesUnderReplicated
-        expr: min by (job) (flotilla_ranges_under_replicated) > 0
+        expr: >-
+          (min by (job) (flotilla_ranges_under_replicated and flotilla_ready == 1)
+          or max by (job) (flotilla_ranges_under_replicated)) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} ranges of {{ $labels.job }} have too few voters up"
           description: Add a node if there are too few. If the repair is slow, raise snapshot.rate.
       - alert: FlotillaNodeDown
-        expr: min by (job) (flotilla_nodes_down) > 0
+        expr: >-
+          (min by (job) (flotilla_nodes_down and flotilla_ready == 1)
+          or max by (job) (flotilla_nodes_down)) > 0
         for: 2m
         labels: {severity: warning}
         annotations:

@@ -39,7 +39,25 @@ tests:
       - {series: 'flotilla_request_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x30}
       - {series: 'flotilla_request_seconds_bucket{job="well",le="0.01"}', values: 0+9x30}
       - {series: 'flotilla_request_seconds_bucket{job="well",le="+Inf"}', values: 0+9x30}
+      - {series: 'flotilla_tls_expiry_timestamp_seconds{job="sick"}', values: 86400+0x30}
+      - {series: 'flotilla_tls_expiry_timestamp_seconds{job="well"}', values: 0+0x30}
     promql_expr_test:
       - expr: count by (job) (ALERTS{alertstate="firing"})
         eval_time: 25m
-        exp_samples: [{labels: '{job="sick"}', value: 14}]
+        exp_samples: [{labels: '{job="sick"}', value: 15}]
+
+  # In `outage`, the one other node that answers is in no cluster. In `cut-off`, two nodes of three carry on.
+  - interval: 1m
+    input_series:
+      - {series: 'flotilla_ranges_unavailable{job="outage",instance="1"}', values: 5+0x9}
+      - {series: 'flotilla_ranges_unavailable{job="outage",instance="2"}', values: 0+0x9}
+      - {series: 'flotilla_ready{job="outage",instance="1"}', values: 0+0x9}
+      - {series: 'flotilla_ready{job="outage",instance="2"}', values: 0+0x9}
+      - {series: 'flotilla_ranges_unavailable{job="cut-off",instance="1"}', values: 5+0x9}
+      - {series: 'flotilla_ranges_unavailable{job="cut-off",instance="2"}', values: 0+0x9}
+      - {series: 'flotilla_ready{job="cut-off",instance="1"}', values: 0+0x9}
+      - {series: 'flotilla_ready{job="cut-off",instance="2"}', values: 1+0x9}
+    promql_expr_test:
+      - expr: count by (job) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: '{job="outage"}', value: 1}]
