@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use rustls::client::{Resumption, verify_server_name};
+use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
@@ -49,7 +50,7 @@ impl Credentials {
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(no_versions)?
-            .with_root_certificates(roots)
+            .with_root_certificates(roots.clone())
             .with_client_cert_resolver(own.clone());
         client.alpn_protocols = vec![b"h2".into()];
         client.resumption = Resumption::disabled();
@@ -63,7 +64,7 @@ impl Credentials {
         server.send_tls13_tickets = 0;
 
         let credentials = Self { identity, client: Arc::new(client), server: Arc::new(server), verifier };
-        credentials.check_own(files, &chain, serves)?;
+        credentials.check_own(files, &chain, &roots, serves)?;
         Ok(credentials)
     }
 
@@ -72,6 +73,7 @@ impl Credentials {
         &self,
         files: &Files,
         chain: &[CertificateDer<'_>],
+        roots: &RootCertStore,
         serves: &[ServerName<'_>],
     ) -> Result<(), Error> {
         let path = files.cert.display();
@@ -84,6 +86,18 @@ impl Credentials {
             )));
         }
         let leaf = ParsedCertificate::try_from(&chain[0]).map_err(unfit)?;
+        if !serves.is_empty() {
+            let CryptoProvider { signature_verification_algorithms: algorithms, .. } =
+                &**self.server.crypto_provider();
+            verify_server_cert_signed_by_trust_anchor(
+                &leaf,
+                roots,
+                &chain[1..],
+                UnixTime::now(),
+                algorithms.all,
+            )
+            .map_err(unfit)?;
+        }
         serves.iter().try_for_each(|host| verify_server_name(&leaf, host).map_err(unfit))
     }
 
