@@ -10,6 +10,9 @@ use crate::{Error, IoContext, Reserve, Result};
 const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "flotilla ";
 
+const DATA: &str = "data";
+const WAL: &str = "wal";
+const SNAPSHOTS: &str = "snapshots";
 const CONDEMNED: &str = "CONDEMNED";
 
 pub struct Folder {
@@ -28,8 +31,9 @@ impl Folder {
                 reason: String::from_utf8_lossy(&reason).into(),
             });
         }
+        // Nothing is changed in a folder that this build does not understand.
+        Self::check_format(root)?;
         let folder = Self { root: root.to_owned(), reserve: Reserve::open(root, reserve_bytes)?, _lock };
-        folder.check_format()?;
         for dir in [folder.data(), folder.wal(), folder.snapshots()] {
             fs::create_dir_all(&dir).cannot("create", &dir)?;
         }
@@ -52,15 +56,15 @@ impl Folder {
     }
 
     pub(crate) fn data(&self) -> PathBuf {
-        self.root.join("data")
+        self.root.join(DATA)
     }
 
     pub(crate) fn wal(&self) -> PathBuf {
-        self.root.join("wal")
+        self.root.join(WAL)
     }
 
     pub fn snapshots(&self) -> PathBuf {
-        self.root.join("snapshots")
+        self.root.join(SNAPSHOTS)
     }
 
     /// Makes a file's contents, or a folder's list of names, durable.
@@ -68,25 +72,25 @@ impl Folder {
         File::open(path).and_then(|file| file.sync_all()).cannot("sync", path)
     }
 
-    fn check_format(&self) -> Result<()> {
-        let file = self.root.join("FORMAT");
+    fn check_format(root: &Path) -> Result<()> {
+        let file = root.join("FORMAT");
         let text = match fs::read(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return self.write_format(&file),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Self::write_format(root, &file),
             text => text.cannot("read", &file)?,
         };
         let version = str::from_utf8(&text).ok().and_then(|text| text.trim().strip_prefix(FORMAT_PREFIX));
         match version.and_then(|version| version.parse().ok()) {
             Some(FORMAT) => Ok(()),
             Some(found) if found > FORMAT => {
-                Err(Error::NewerFormat { dir: self.root.clone(), found, supported: FORMAT })
+                Err(Error::NewerFormat { dir: root.to_owned(), found, supported: FORMAT })
             }
             _ => Err(Error::UnknownFormat { file }),
         }
     }
 
-    fn write_format(&self, file: &Path) -> Result<()> {
+    fn write_format(root: &Path, file: &Path) -> Result<()> {
         // The format is written first, so these belong to something else, or the format was lost.
-        if [self.data(), self.wal(), self.snapshots()].iter().any(|dir| holds_files(dir)) {
+        if [DATA, WAL, SNAPSHOTS].iter().any(|name| holds_files(&root.join(name))) {
             return Err(Error::UnknownFormat { file: file.to_owned() });
         }
         let draft = file.with_extension("new");
@@ -94,7 +98,7 @@ impl Folder {
             .and_then(|mut out| writeln!(out, "{FORMAT_PREFIX}{FORMAT}").and_then(|()| out.sync_all()))
             .and_then(|()| fs::rename(&draft, file))
             .cannot("write", file)?;
-        Self::sync(&self.root)
+        Self::sync(root)
     }
 }
 

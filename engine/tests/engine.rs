@@ -96,8 +96,11 @@ fn a_folder_is_refused_while_locked_or_when_its_format_is_not_ours() {
     assert!(matches!(Engine::open(dir.path()), Err(Error::Locked { .. })));
     drop(engine);
     let format = dir.path().join("FORMAT");
+    let reserve = dir.path().join("RESERVE");
+    fs::write(&reserve, "as the newer build has left it").unwrap();
     fs::write(&format, "flotilla 2\n").unwrap();
     assert!(matches!(Engine::open(dir.path()), Err(Error::NewerFormat { found: 2, .. })));
+    assert_eq!(fs::read_to_string(&reserve).unwrap(), "as the newer build has left it");
     fs::write(&format, b"\xff\xfe").unwrap();
     assert!(matches!(Engine::open(dir.path()), Err(Error::UnknownFormat { .. })));
     fs::remove_file(&format).unwrap();
