@@ -19,9 +19,6 @@ pub use crate::resolve::force_end;
 pub use crate::snapshot::Snapshot;
 pub use crate::transaction::{Commit, Locking, Options, Transaction};
 
-/// A timestamp is milliseconds, followed by a counter of this many bits.
-pub const LOGICAL_BITS: u32 = 18;
-
 /// After either, a commit may or may not have taken effect.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {

@@ -7,9 +7,10 @@
 
 use bytes::Bytes;
 use flotilla_proto::tikv::kvrpcpb::*;
+use flotilla_proto::timestamp;
 
 use crate::calls::{call, call_first_range};
-use crate::{Cluster, Error, Fate, LOGICAL_BITS};
+use crate::{Cluster, Error, Fate};
 
 /// A time at which every lock has expired.
 const END_OF_TIME: u64 = u64::MAX;
@@ -101,5 +102,5 @@ async fn fate_of_async_commit(cluster: &impl Cluster, primary: &LockInfo) -> Res
 }
 
 fn has_expired(lock: &LockInfo, now: u64) -> bool {
-    (lock.lock_version >> LOGICAL_BITS).saturating_add(lock.lock_ttl) < now >> LOGICAL_BITS
+    timestamp::has_expired(lock.lock_version, lock.lock_ttl, now)
 }

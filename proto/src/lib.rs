@@ -6,6 +6,7 @@ mod ids;
 pub mod limits;
 pub mod memcomparable;
 mod span;
+pub mod timestamp;
 pub mod txn_keys;
 pub mod units;
 mod version;
@@ -21,6 +22,9 @@ pub const OUTCOME_UNKNOWN: &str = "outcome unknown";
 
 /// Ends a `BatchCommands` stream on which every request that was started has been answered.
 pub const STREAM_DRAINED: &str = "the node is stopping, and has answered every request that it took";
+
+/// On an administrative call, the id of the only cluster that may answer it.
+pub const CLUSTER_HEADER: &str = "flotilla-cluster";
 
 /// A message that decoded, but that no correct sender would have written.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

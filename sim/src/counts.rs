@@ -100,7 +100,7 @@ pub struct Counts {
 
 impl Counts {
     pub(crate) fn note(&mut self, event: Event, node: NodeId) {
-        tracing::trace!(%node, "{}", event.label());
+        tracing::trace!(node = node.0, "{}", event.label());
         self.totals[event as usize] += 1;
         self.last_nodes[event as usize] = Some(node);
     }

@@ -31,7 +31,7 @@ pub use flotilla_proto::txn_keys::Space;
 
 pub use crate::clearing::Clearing;
 pub use crate::error::Error;
-pub use crate::locks::{LockEntry, all_locks, decisions, has_expired};
+pub use crate::locks::{LockEntry, all_locks, decisions};
 pub use crate::reader::{Reader, check_key};
 pub use crate::scan::scanned_span;
 pub use crate::view::{View, Visitor, apply};

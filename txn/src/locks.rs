@@ -16,9 +16,6 @@ use crate::records::Record;
 use crate::view::try_scan;
 use crate::{Error, Reader, View};
 
-/// A timestamp is Unix milliseconds, followed by a counter of this many bits.
-const LOGICAL_BITS: u32 = 18;
-
 /// Says that a transaction has a lock on a key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LockEntry {
@@ -86,10 +83,6 @@ impl Reader<'_> {
 
 pub(crate) fn lock_of(head: &Head, start_ts: u64) -> Option<&Lock> {
     head.lock.as_ref().filter(|lock| lock.start_ts == start_ts)
-}
-
-pub fn has_expired(start_ts: u64, ttl_ms: u64, now: u64) -> bool {
-    (start_ts >> LOGICAL_BITS).saturating_add(ttl_ms) < now >> LOGICAL_BITS
 }
 
 /// It copies, so that a reply does not keep the lock's value in memory.

@@ -6,12 +6,13 @@
 
 use bytes::Bytes;
 use flotilla_proto::tikv::kvrpcpb::*;
+use flotilla_proto::timestamp::has_expired;
 use flotilla_proto::txn::{Head, Intent, Lock};
 use prost::Message;
 
 use crate::commit::ensure_ended;
 use crate::error::{locked, txn_not_found};
-use crate::locks::{describe, has_expired, lock_of};
+use crate::locks::{describe, lock_of};
 use crate::reader::{Fate, Key};
 use crate::reads::ReplySize;
 use crate::{Error, NEWEST, Write, Writer};

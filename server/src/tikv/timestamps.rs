@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use flotilla_proto::tikv::pdpb::{Timestamp, TsoRequest, TsoResponse};
+use flotilla_proto::timestamp::LOGICAL_BITS;
 use futures::{Stream, StreamExt};
 use tonic::{Status, Streaming};
 
 use super::Port;
 use super::placement::header;
 use crate::node::Node;
-use crate::timestamps::{LOGICAL_BITS, MAX_BATCH, check_count};
+use crate::timestamps::{MAX_BATCH, check_count};
 
 /// The Rust client sends a request without waiting for the last reply. Those that have arrived share a batch.
 const REQUESTS_AT_ONCE: usize = 256;

@@ -14,7 +14,6 @@ use tonic::Status;
 use self::oracle::Oracle;
 pub(crate) use self::oracle::skip_past;
 use self::relay::Waiter;
-pub(crate) use self::sequence::LOGICAL_BITS;
 use crate::kv::Failure;
 use crate::node::Node;
 use crate::system;

@@ -11,12 +11,13 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use flotilla_proto::RangeId;
+use flotilla_proto::timestamp::LOGICAL_BITS;
 use flotilla_raftstore::Permit;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tonic::Status;
 
-use super::sequence::{LOGICAL_BITS, Now, Sequence};
+use super::sequence::{Now, Sequence};
 use crate::node::Node;
 use crate::{driver, system};
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use flotilla_proto::timestamp::LOGICAL_BITS;
 use tonic::Status;
 
-use super::LOGICAL_BITS;
 use crate::node::Node;
 use crate::system;
 

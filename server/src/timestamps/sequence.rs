@@ -8,7 +8,8 @@
 
 use std::time::Duration;
 
-pub(crate) const LOGICAL_BITS: u32 = 18;
+use flotilla_proto::timestamp::LOGICAL_BITS;
+
 /// How far ahead the ceiling is put. The next leader starts there, so timestamps may jump by this much.
 const WINDOW_MILLIS: u64 = 2000;
 /// In the year 2527. A clock beyond it is taken to show this, which leaves the sums room.

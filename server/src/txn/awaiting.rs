@@ -8,14 +8,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use flotilla_proto::tikv::kvrpcpb::*;
-use flotilla_proto::{Table, txn_keys};
-use flotilla_txn::{Space, has_expired};
+use flotilla_proto::timestamp::has_expired;
+use flotilla_proto::{Span, Table, txn_keys};
+use flotilla_txn::Space;
+use futures::{TryStreamExt, stream};
 use tonic::Status;
 
 use super::remote::key_at;
 use super::settling::{PAGE_LOCKS, Settler, accepted};
 use crate::node::Node;
 
+const RANGES_AT_ONCE: usize = 8;
 /// Most locks are gone by then, and their primary keys need not be troubled.
 const PAUSE: Duration = Duration::from_millis(20);
 /// For one transaction that is alive, and whose commit cannot be pushed past the timestamp.
@@ -32,8 +35,22 @@ impl Node {
     /// Returns when every commit at or below the timestamp is in the ranges' data, and no other can follow.
     pub async fn await_commits(&self, timestamp: u64) -> Result<(), Status> {
         self.check_issued(timestamp).await?;
+        // A range is read through at its first search for locks, so several are searched at once.
+        let table = Table::Txn.whole();
+        let mut bounds: Vec<_> =
+            self.cluster.directory().overlapping(&table).map(|it| it.descriptor.span.start.clone()).collect();
+        bounds.retain(|bound| *bound > table.start);
+        let bounds = [vec![table.start], bounds, vec![table.end]].concat();
+        let spans: Vec<_> =
+            bounds.windows(2).map(|pair| Ok(Span { start: pair[0].clone(), end: pair[1].clone() })).collect();
+        stream::iter(spans)
+            .try_for_each_concurrent(RANGES_AT_ONCE, |span| self.await_span(span, timestamp))
+            .await
+    }
+
+    async fn await_span(&self, span: Span, timestamp: u64) -> Result<(), Status> {
         for space in [Space::V1, Space::V2] {
-            let mut rest = Table::Txn.whole();
+            let mut rest = span.clone();
             while !rest.is_empty() {
                 rest.start = self.await_page(space, &rest.start, timestamp).await?;
             }

@@ -5,13 +5,13 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use flotilla_proto::timestamp::LOGICAL_BITS;
 use flotilla_raftstore::Refusal;
 use tonic::Status;
 
 use crate::cluster::ELECTION_HOLD;
 use crate::kv::Failure;
 use crate::node::Node;
-use crate::timestamps::LOGICAL_BITS;
 
 /// Half a second.
 const TRUSTED_AHEAD: u64 = 500 << LOGICAL_BITS;

@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 
 use flotilla_proto::tikv::kvrpcpb::*;
+use flotilla_proto::timestamp::has_expired;
 use flotilla_proto::{Table, txn_keys};
-use flotilla_txn::{Space, has_expired};
+use flotilla_txn::Space;
 use tonic::Status;
 
 use super::remote::{Remote, key_at};

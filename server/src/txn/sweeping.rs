@@ -56,7 +56,7 @@ pub(super) async fn keep_sweeping(node: Arc<Node>) {
             let Ok(standing) = node.standing(range) else { continue };
             match node.sweep(standing.descriptor, safe_point, earlier.get(&range).copied()).await {
                 Ok(weighing) => drop(weighings.insert(range, weighing)),
-                Err(failure) => tracing::warn!(%range, "cannot look for garbage: {failure}"),
+                Err(failure) => tracing::warn!(range = range.0, "cannot look for garbage: {failure}"),
             }
         }
     }

@@ -131,7 +131,7 @@ impl Observer {
         for op in ops {
             let DataOp::State(state) = op else { continue };
             let range = state.descriptor.id;
-            tracing::trace!(%range, index = state.applied_index, "applied");
+            tracing::trace!(range = range.0, index = state.applied_index, "applied");
             let verdict = self.logs.committed(range, state.applied_index, state.applied_term);
             self.enforce(node, verdict);
             if image.states.get(&range) == Some(state) {

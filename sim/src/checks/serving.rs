@@ -14,7 +14,7 @@ impl Sim {
     /// For a range whose gate has opened, or shows something new.
     pub(crate) fn check_standing(&self, node: NodeId, range: RangeId) {
         let Some(standing) = self.standing(node, range) else { return };
-        tracing::trace!(%range, term = standing.term, leading = standing.leading, "stands");
+        tracing::trace!(range = range.0, term = standing.term, leading = standing.leading, "stands");
         let verdict = self
             .is_sole_leader(node, &standing)
             .and_then(|()| self.is_alone_on_its_keys(node, &standing))

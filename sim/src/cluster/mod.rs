@@ -192,7 +192,7 @@ impl Sim {
     }
 
     fn step_node(&mut self, id: NodeId) {
-        let _span = tracing::trace_span!("on", node = %id).entered();
+        let _span = tracing::trace_span!("on", node = id.0).entered();
         let mut output = Output::default();
         let outcome = self.nodes[slot(id)].step(self.now, &self.conditions, &mut self.rng, &mut output);
         output.changed.into_iter().for_each(|range| self.check_standing(id, range));

@@ -99,7 +99,7 @@ impl Sim {
                 continue;
             };
             let (range, snapshot) = (transfer.order.range(), transfer.order.id);
-            tracing::trace!(%range, %snapshot, ?ending, "transfer ended");
+            tracing::trace!(range = range.0, snapshot = snapshot.0, ?ending, "transfer ended");
             self.submit(transfer.order.to.node, Input::OfferWithdrawn { range, snapshot });
             if !transfer.is_cancelled {
                 let sent = Completion::SnapshotSent { range, snapshot, ending };
@@ -180,13 +180,13 @@ impl Sim {
         let probe =
             Snapshot { to: order.to.node, offer: order.offer(order.state.clone(), 0), keys: Keys::new() };
         let snapshot = transfer.snapshot.as_ref().unwrap_or(&probe);
-        tracing::trace!(to = %snapshot.to, ?stage, id = %order.id, state = ?snapshot.offer.manifest.state, "offer");
+        tracing::trace!(to = snapshot.to.0, ?stage, id = order.id.0, state = ?snapshot.offer.manifest.state, "offer");
         transfer.phase = Phase::Asked(stage, self.begin_stage(snapshot, stage));
     }
 
     fn conclude(&self, transfer: &Transfer, stage: Stage, verdict: &Verdict) -> ControlFlow<Ending> {
         let to = transfer.order.to.node;
-        tracing::trace!(%to, id = %transfer.order.id, ?verdict);
+        tracing::trace!(to = to.0, id = transfer.order.id.0, ?verdict);
         if stage == Stage::Install && *verdict != Verdict::Installed {
             self.node(to).disk.discard(transfer.order.range(), transfer.order.id);
         }

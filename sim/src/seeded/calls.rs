@@ -123,7 +123,7 @@ impl Context {
         match request {
             Request::Describe => return Ok(self.read_permit(range).await?.0.descriptor().clone()),
             Request::Propose { bounds_version, kind } => {
-                tracing::trace!(node = %self.node(), %range, bounds_version, ?kind, "proposing");
+                tracing::trace!(node = self.node().0, range = range.0, bounds_version, ?kind, "proposing");
                 let command = Command::from_wire(storage::Command { bounds_version, kind: Some(kind) });
                 match self.propose(range, command.expect("the command is well-formed"), None).await {
                     Err(WriteError::NotDone(refusal)) => return Err(refusal.into()),

@@ -158,7 +158,7 @@ async fn ambush(cx: &Context) {
 }
 
 async fn strike(cx: &Context, fault: Fault, victim: NodeId) {
-    tracing::trace!(%victim, ?fault);
+    tracing::trace!(victim = victim.0, ?fault);
     let other = cx.any_node();
     match fault {
         Fault::Crash => crash(cx, victim),

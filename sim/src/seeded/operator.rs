@@ -78,7 +78,7 @@ async fn make(cx: &Context, change: Change) -> Option<()> {
     let is_full = known.iter().filter(|range| range.table() == table).count() >= MAX_RANGES_IN_A_TABLE;
     let from = cx.pick(&range.members)?.node;
     let stranger = || cx.pick(cx.mix.nodes.iter().copied().filter(|node| range.member_on(*node).is_none()));
-    tracing::trace!(node = %cx.node(), range = %range.id, ?change);
+    tracing::trace!(node = cx.node().0, range = range.id.0, ?change);
     let action = match change {
         Change::Merge => Action::Merge { right: known.iter().find(|right| range.is_followed_by(right))?.id },
         Change::Move => Action::Replace { from, to: stranger()? },

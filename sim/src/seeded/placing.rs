@@ -43,7 +43,7 @@ pub(super) async fn keep_placing(cx: Context) {
 }
 
 fn start(cx: &Context, next: Move, failed: Rc<RefCell<Vec<(Time, Move)>>>) {
-    tracing::trace!(node = %cx.node(), ?next, "planned");
+    tracing::trace!(node = cx.node().0, ?next, "planned");
     let epoch = cx.view().directory.get(next.range).map(|entry| entry.descriptor.epoch());
     let listed = cx.view().list(next);
     cx.spawn(|cx| async move {

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use flotilla_client::{Admin, Table};
-use flotilla_coordinator::{Error, LOGICAL_BITS};
+use flotilla_coordinator::Error;
 use flotilla_proto::tikv::pdpb::pd_client::PdClient;
 use flotilla_proto::tikv::pdpb::{TsoRequest, TsoResponse};
+use flotilla_proto::timestamp::LOGICAL_BITS;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tonic::Streaming;

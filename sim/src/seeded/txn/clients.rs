@@ -1,10 +1,9 @@
 //! Clients that read snapshots and run transactions of every kind, and often die at it.
 
 use bytes::Bytes;
-use flotilla_coordinator::{
-    Commit, Error, Fate, LOGICAL_BITS, Locking, Options, Snapshot, Transaction, force_end,
-};
+use flotilla_coordinator::{Commit, Error, Fate, Locking, Options, Snapshot, Transaction, force_end};
 use flotilla_proto::tikv::kvrpcpb::{Mutation, Op};
+use flotilla_proto::timestamp::LOGICAL_BITS;
 
 use super::keys;
 use super::link::Link;

@@ -10,7 +10,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bytes::Bytes;
-use flotilla_coordinator::LOGICAL_BITS;
+use flotilla_proto::timestamp::LOGICAL_BITS;
 
 pub(super) use self::clients::{audit, keep_transacting};
 use self::serving::Host;

@@ -79,7 +79,7 @@ impl Context {
             Some((Err(Error::Keys(mut errors)), _)) => (Answer::Refused(errors.remove(0).into()), false),
             Some((Err(error), _)) => panic!("a sound request fails: {error}: {request:?}"),
         };
-        tracing::trace!(node = %self.node(), ?request, ?answer);
+        tracing::trace!(node = self.node().0, ?request, ?answer);
         paths::taken_by(&request, &answer, has_written).into_iter().for_each(|event| self.note(event));
         answer
     }
