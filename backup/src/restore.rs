@@ -26,7 +26,7 @@ pub fn restore(admin: &Admin, dir: &Path, report: impl Fn(Progress) + Sync) -> R
     let job = Job::new(admin, Folder::for_reading(dir)?, &report);
     let backup = job.folder.backup()?.ok_or_else(|| Error::NoBackup { dir: dir.to_owned() })?;
     // Fails early on a wrong address, and learns the other nodes' for when this one fails.
-    job.call(admin.status())?;
+    job.call(admin.stay_in_cluster())?;
     job.verify(&backup, |_, fault| Err(fault))?;
 
     job.step("checking that the cluster is empty");

@@ -22,7 +22,7 @@ impl MemoryBudget {
     /// For one of `nodes` on this machine. Together they take half of its memory, or of their
     /// container's, and leave the rest to the page cache.
     pub fn for_this_machine(nodes: u64) -> Self {
-        Self((usable_bytes() / 2 / nodes.max(1)).clamp(Self::LEAST_BYTES, Self::MOST_BYTES))
+        Self((usable_bytes() / 2 / nodes.max(1) / MIB * MIB).clamp(Self::LEAST_BYTES, Self::MOST_BYTES))
     }
 
     pub fn bytes(self) -> u64 {

@@ -3,7 +3,7 @@
 use flotilla_proto::storage::{ClusterRecord, Membership, NodeRecord};
 
 pub const MAX_NODES: usize = 10_000;
-const MAX_TEXT_BYTES: usize = 255;
+pub const MAX_TEXT_BYTES: usize = 255;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Registration {
@@ -78,7 +78,7 @@ pub fn is_address(address: &str) -> bool {
     is_text(address) && address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
 }
 
-fn is_text(text: &str) -> bool {
+pub fn is_text(text: &str) -> bool {
     text.len() <= MAX_TEXT_BYTES && !text.contains(char::is_control)
 }
 

@@ -26,9 +26,16 @@ impl Protocols {
 
     /// Whether this node can work with one that speaks `theirs`.
     pub fn check(theirs: Option<Self>) -> Result<(), Mismatch> {
-        let (ours, theirs) = (Self::ours(), theirs.unwrap_or(FIRST));
-        let overlap = ours.oldest.max(theirs.oldest) <= ours.newest.min(theirs.newest);
-        if overlap { Ok(()) } else { Err(Mismatch { theirs }) }
+        let theirs = Self::stated(theirs);
+        if Self::ours().overlaps(theirs) { Ok(()) } else { Err(Mismatch { theirs }) }
+    }
+
+    pub fn stated(stated: Option<Self>) -> Self {
+        stated.unwrap_or(FIRST)
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.oldest.max(other.oldest) <= self.newest.min(other.newest)
     }
 }
 

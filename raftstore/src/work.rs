@@ -26,7 +26,7 @@ pub struct Work {
     pub adrift: Vec<(RangeId, Option<Bytes>)>,
     /// About once a second: the ranges led here that are awake, and a few of those that sleep.
     pub active: Vec<RangeId>,
-    /// The elections that replicas here have won.
+    /// The elections that replicas here have won, or failed to win at the first attempt.
     pub elections: Vec<Election>,
     /// The longest that an entry proposed here, and committed in this round, took to commit.
     /// Each range times one entry at a time.
@@ -38,6 +38,7 @@ pub struct Election {
     pub range: RangeId,
     pub term: u64,
     pub cause: ElectionCause,
+    pub is_won: bool,
 }
 
 /// Why a replica stood.

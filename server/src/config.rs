@@ -6,8 +6,6 @@ use flotilla_engine::MemoryBudget;
 use flotilla_proto::storage::NodeRecord;
 use flotilla_tls::{Files, Tls};
 
-use crate::ports::Ports;
-
 #[derive(Clone, Debug)]
 pub struct NodeConfig {
     pub dir: PathBuf,
@@ -30,7 +28,35 @@ pub struct NodeConfig {
 }
 
 impl NodeConfig {
-    pub(crate) fn refuse_unintended_exposure(&self) -> Result<()> {
+    /// Finds what is wrong with the values themselves, and would be wrong at every start.
+    pub fn check(&self) -> Result<()> {
+        self.refuse_unintended_exposure()?;
+        self.describe_unbound().map(drop)
+    }
+
+    /// These files may be mended under a node that keeps restarting.
+    pub fn check_certificate(&self) -> Result<()> {
+        self.load_tls(&self.describe_unbound()?).map(drop)
+    }
+
+    pub(crate) fn raw_address_beside(&self, main: SocketAddr) -> Result<SocketAddr> {
+        match self.raw_listen {
+            Some(raw) if raw == main && raw.port() != 0 => {
+                bail!("--listen and --raw-listen are both {raw}; a node needs two ports")
+            }
+            Some(raw) => Ok(raw),
+            None => {
+                let next = main.port().checked_add(1).context("give --raw-listen: no port is above 65535")?;
+                Ok(SocketAddr::new(main.ip(), next))
+            }
+        }
+    }
+
+    fn describe_unbound(&self) -> Result<NodeRecord> {
+        self.describe(self.listen, self.raw_address_beside(self.listen)?)
+    }
+
+    fn refuse_unintended_exposure(&self) -> Result<()> {
         let mut addresses = [Some(self.listen), self.raw_listen].into_iter().flatten();
         match addresses.find(|address| !address.ip().to_canonical().is_loopback()) {
             Some(address) if self.tls.is_none() && !self.insecure => bail!(
@@ -49,17 +75,17 @@ impl NodeConfig {
     }
 
     /// How the node presents itself to the cluster. Its id and token are filled in later.
-    pub(crate) fn describe(&self, ports: &Ports) -> Result<NodeRecord> {
+    pub(crate) fn describe(&self, main: SocketAddr, raw: SocketAddr) -> Result<NodeRecord> {
         let address = match &self.advertise {
             Some(address) => address.clone(),
-            None => reachable(ports.main_address()?, "--advertise")?,
+            None => reachable(main, "--advertise")?,
         };
         let (host, port) =
             split_address(&address).with_context(|| format!("--advertise {address:?} is not host:port"))?;
         let raw_address = match (&self.raw_advertise, self.raw_listen) {
             (Some(address), _) => address.clone(),
-            (None, Some(_)) if self.advertise.is_some() => format!("{host}:{}", ports.raw_address()?.port()),
-            (None, Some(_)) => reachable(ports.raw_address()?, "--raw-advertise")?,
+            (None, Some(_)) if self.advertise.is_some() => format!("{host}:{}", raw.port()),
+            (None, Some(_)) => reachable(raw, "--raw-advertise")?,
             (None, None) => format!(
                 "{host}:{}",
                 port.checked_add(1).context("give --raw-advertise: no port is above 65535")?

@@ -39,6 +39,8 @@ pub(crate) fn why_not_ready(host: &Host) -> Option<&'static str> {
     let cluster = &node.cluster;
     if node.pulse.has_stopped() {
         Some("the node's disk does not answer")
+    } else if cluster.is_restoring() {
+        Some("the cluster is only partly restored")
     } else if cluster.is_asked_to_drain() {
         Some("the node is draining or stopping")
     } else if !cluster.directory().iter().any(|range| cluster.is_available(range)) {

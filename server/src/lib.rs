@@ -42,14 +42,14 @@ pub async fn run_node(config: NodeConfig, shutdown: impl Future<Output = ()> + S
 }
 
 async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Send + 'static) -> Result<()> {
-    config.refuse_unintended_exposure()?;
+    config.check()?;
     raise_open_file_limit();
     let engine = Arc::new(tokio::task::block_in_place(|| {
         Engine::open_with(&config.dir, config.memory, config.reserve)
     })?);
     let ports = Ports::bind(&config).await?;
     let (fatal, mut faults) = tokio::sync::mpsc::channel(1);
-    let me = config.describe(&ports)?;
+    let me = config.describe(ports.main_address()?, ports.raw_address()?)?;
     let tls = config.load_tls(&me)?;
     let host = Arc::new(Host::new(engine, me, config.join, tls, driver::Fatal(fatal))?);
     let joining = async {
@@ -66,7 +66,11 @@ async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Se
         Some(fault) = faults.recv() => Err(fault),
         () = leaving => Ok(()),
     };
-    tracing::info!("stopping");
+    match &outcome {
+        Ok(()) => tracing::info!("stopping"),
+        // Said now, since a bad disk may keep the stop from ending.
+        Err(fault) => tracing::error!(cause = format!("{fault:#}"), "stopping for a fault"),
+    }
     host.stop().await;
     outcome
 }

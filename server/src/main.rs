@@ -19,6 +19,7 @@ fn main() {
         Ok(()) => 0,
         // The reader has all that it wants, as in `flotilla scan | head`.
         Err(error) if error.is::<cli::ReaderGone>() => 0,
+        Err(error) if error.is::<cli::Logged>() => 1,
         Err(error) => {
             cli::warn(&format!("error: {error:#}"));
             1

@@ -13,6 +13,7 @@ use flotilla_raftstore::{Config, Input, LogLimits};
 use flotilla_snapshot::{Folders, Receiver, Sender};
 use tonic::Status;
 
+use crate::backup::Floors;
 use crate::cluster::Cluster;
 use crate::disks::{self, Ages, Checksums};
 use crate::driver::{self, Fatal, Pulse, StoreHandle, Surroundings};
@@ -52,7 +53,10 @@ pub(crate) struct Node {
     pub metrics: Arc<Metrics>,
     pub journal: Arc<Journal>,
     /// Held by the system range's leader from reading a record until its replacement is answered.
-    pub system_lock: tokio::sync::Mutex<()>,
+    pub system_lock: Arc<tokio::sync::Mutex<()>>,
+    /// Raising the safe point takes a search of the whole cluster for locks, and those take turns.
+    pub safe_point_turn: Arc<tokio::sync::Mutex<()>>,
+    pub backup_floors: Floors,
     /// Compactions that operators ask for take turns.
     compactions: Arc<tokio::sync::Mutex<()>>,
 }
@@ -120,7 +124,9 @@ impl Node {
             checksums,
             metrics: host.metrics.clone(),
             journal,
-            system_lock: tokio::sync::Mutex::default(),
+            system_lock: Arc::default(),
+            safe_point_turn: Arc::default(),
+            backup_floors: Floors::default(),
             compactions: Arc::default(),
         });
         disks::watch(node.clone(), host.fatal.clone())?;

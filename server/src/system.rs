@@ -53,12 +53,17 @@ pub(crate) async fn refresh(node: &Arc<Node>) {
 }
 
 /// Runs in a task of its own, so that a caller that leaves cannot release the lock before its write lands.
+/// The caller waits for the lock itself, so that one that leaves earlier leaves nothing behind.
 pub(crate) async fn execute(node: Arc<Node>, change: Option<Change>) -> Result<SystemResponse, Status> {
-    tokio::spawn(async move { read_and_change(&node, change).await }).await.map_err(|_| Failure::Stopping)?
+    let turn = node.system_lock.clone().lock_owned().await;
+    let work = async move {
+        let _turn = turn;
+        read_and_change(&node, change).await
+    };
+    tokio::spawn(work).await.map_err(|_| Failure::Stopping)?
 }
 
 async fn read_and_change(node: &Node, change: Option<Change>) -> Result<SystemResponse, Status> {
-    let _one_at_a_time = node.system_lock.lock().await;
     let permit = node.read_permit(RangeId::SYSTEM).await?;
     let (stored, next_range): (ClusterRecord, u64) = (get(node, CLUSTER)?, get(node, NEXT_RANGE)?);
     confirm(&permit)?;

@@ -71,6 +71,13 @@ fn a_fault_in_the_file_is_given_with_its_line_and_its_cause() {
         ("memroy = '1GiB'", "did you mean memory?"),
         ("node.dir = '/x'", "did you mean dir, outside any [section]?"),
         ("qqq = 1", "the keys are dir, listen"),
+        ("peers = 'a:1'", "the keys are dir, listen"),
+        ("data_dir = '/x'", "did you mean dir?"),
+        ("cert = '/x'", "did you mean tls_cert?"),
+        ("dri = '/x'", "did you mean dir?"),
+        ("dir = '\u{200b}/data'", "invisible character U+200B"),
+        ("dir = '$HOME/data'", "whole path"),
+        ("advertise = '0.0.0.0:1'", "nobody can connect"),
         ("replicas = 5", "flotilla setting set replicas VALUE"),
         ("range = { split_size = '1GiB' }", "flotilla setting set range.split_size VALUE"),
         ("config = 'other.toml'", "cannot name another"),
@@ -107,12 +114,33 @@ fn other_commands_ignore_the_variables_of_a_node() {
 }
 
 #[test]
-fn the_lines_that_the_sample_file_offers_are_valid() {
-    let sample = include_str!("../../packaging/flotilla.toml");
-    let offered: Vec<_> = sample.lines().filter_map(|line| line.strip_prefix('#')).collect();
-    let offered: Vec<_> = offered.into_iter().filter(|line| !line.starts_with(' ')).collect();
-    assert_eq!(
-        in_force(&of_file(offered.join("\n")).unwrap(), "listen"),
-        "0.0.0.0:2379 from etc/node.toml:1"
-    );
+fn config_refuses_what_start_would_and_both_with_the_status_that_stops_restarts() {
+    for (file, expected) in [
+        ("listen = '0.0.0.0:1'", "--insecure"),
+        ("listen = '0.0.0.0:1'\ninsecure = true", "--advertise"),
+        ("listen = '127.0.0.1:1'\nraw_listen = '127.0.0.1:1'", "two ports"),
+        ("tls_key = 'node.key'", "--tls-cert"),
+        ("zone = 'rack\u{a0}1'", "U+00A0"),
+        (&format!("zone = '{}'", "z".repeat(256)), "at most 255 bytes"),
+    ] {
+        // The folder cannot be opened, which comes before the ports, so `start` binds nothing whatever happens.
+        for line in ["config --config etc/node.toml", "start --config etc/node.toml --dir etc/node.toml"] {
+            let complaint = run(line, &[], file).expect_err(file);
+            assert!(complaint.contains(expected), "{complaint}");
+        }
+    }
+}
+
+#[test]
+fn a_name_in_any_script_is_kept_and_a_variable_is_trimmed() {
+    let json = run("config --json", &[("FLOTILLA_ZONE", "Zu\u{308}rich 東 1\r")], "").unwrap();
+    assert_eq!(in_force(&json, "zone"), "Zu\u{308}rich 東 1 from FLOTILLA_ZONE");
+}
+
+#[test]
+fn the_sample_file_lacks_only_its_certificate_once_all_that_it_offers_is_taken() {
+    let sample = include_str!("../../packaging/flotilla.toml").replace("/etc/flotilla", "absent");
+    let taken = |line| str::strip_prefix(line, '#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line);
+    let complaint = of_file(sample.lines().map(taken).collect::<Vec<_>>().join("\n")).unwrap_err();
+    assert!(complaint.contains("cannot read etc/absent/"), "{complaint}");
 }

@@ -85,7 +85,10 @@ impl Intent {
         let (state, outcome) = match ingest()? {
             Ok(()) => (DataOp::State(self.manifest.state.clone()), Outcome::Installed),
             Err(cause) => {
-                tracing::error!(range = %self.range(), "abandoned a snapshot, and will ask for another: {cause}");
+                tracing::error!(
+                    range = self.range().0,
+                    "abandoned a snapshot, and will ask for another: {cause}"
+                );
                 disk.clear_span(new_span)?;
                 (
                     DataOp::DropState(self.range()),

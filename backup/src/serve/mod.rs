@@ -101,8 +101,9 @@ impl Server {
         };
         let changed =
             || Status::unavailable(format!("range {range} has changed while node {node} copied it"));
-        let image = self.sender.image(*range, span, *applied_index).map_err(failed)?.ok_or_else(changed)?;
-        self.send(Piece::Opened(Opened { node: node.0, end: span.end.clone() })).map_err(failed)?;
+        let opened = || self.send(Piece::Opened(Opened { node: node.0, end: span.end.clone() }));
+        let image =
+            self.sender.image(*range, span, *applied_index, opened).map_err(failed)?.ok_or_else(changed)?;
         while let Some(CopyAsk { start, end, kind }) = asks.blocking_recv() {
             let asked = Span { start, end };
             let answered = match kind.filter(|_| span.covers(&asked) && !asked.is_empty()) {
@@ -121,10 +122,10 @@ impl Server {
 
     /// Raw data needs no sifting, so its files can travel as they are.
     fn send_whole(&self, image: &Image, span: &Span) -> Result<()> {
-        let mut sink = SendingSink { server: self, path: image.spare_path() };
-        if Table::of(&span.start) == Some(Table::Raw) {
-            return image.export(span, |linked| self.send_file(linked, true), &mut sink);
+        if let Some(mut files) = image.files_of(span).filter(|_| Table::of(&span.start) == Some(Table::Raw)) {
+            return files.try_for_each(|(path, linked)| self.send_file(path, linked));
         }
+        let mut sink = SendingSink { server: self, path: image.spare_path() };
         let mut writer = PatchWriter::new(&mut sink);
         self.read(image, span, |key, value| writer.add(key, Some(value)))?;
         writer.finish_file()

@@ -47,7 +47,7 @@ struct Taker<'a> {
 /// It blocks, and needs a multi-thread runtime around it. A failure leaves the folder's backup as it was.
 pub fn take(admin: &Admin, dir: &Path, report: impl Fn(Progress) + Sync) -> Result<Taken> {
     // Also learns the other nodes' addresses, for when this one fails.
-    let cluster = tokio::runtime::Handle::current().block_on(admin.status())?.cluster_id;
+    let cluster = tokio::runtime::Handle::current().block_on(admin.stay_in_cluster())?;
     let job = Job::new(admin, Folder::for_writing(dir)?, &report);
     let previous = job.folder.backup()?;
     if previous.as_ref().is_some_and(|previous| previous.moment.cluster != cluster) {

@@ -2,15 +2,18 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use flotilla_proto::CLUSTER_HEADER;
 use flotilla_proto::admin::admin_client::AdminClient;
 use flotilla_proto::limits::MAX_REPLY_BYTES;
 use flotilla_tls::Tls;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
+use tonic::service::{Interceptor, interceptor::InterceptedService};
 use tonic::transport::Channel;
-use tonic::{Code, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
 use crate::Error;
 use crate::backoff::Backoff;
@@ -20,10 +23,23 @@ use crate::transport::{Address, KeepAlive, NoConnection, describe, is_broken_con
 /// Enough to outlive many failures, and few enough that a round of a dead cluster ends.
 const MAX_LEARNED: usize = 16;
 
-pub(super) type Stub = AdminClient<Channel>;
+pub(super) type Stub = AdminClient<InterceptedService<Channel, MeantFor>>;
 
-pub(super) fn stub(channel: Channel) -> Stub {
-    AdminClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES)
+pub(super) fn stub(channel: Channel, cluster: MeantFor) -> Stub {
+    AdminClient::with_interceptor(channel, cluster).max_decoding_message_size(MAX_REPLY_BYTES)
+}
+
+/// The id of the one cluster that may answer a call. A node of another is unavailable to it.
+#[derive(Clone, Copy)]
+pub(super) struct MeantFor(pub Option<u64>);
+
+impl Interceptor for MeantFor {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(cluster) = self.0 {
+            request.metadata_mut().insert(CLUSTER_HEADER, cluster.into());
+        }
+        Ok(request)
+    }
 }
 
 /// Why no node gave an answer.
@@ -58,12 +74,14 @@ impl Node {
         Arc::new(Self { address, given, connection: Mutex::new(None) })
     }
 
-    async fn ask<T, F>(&self, tls: Option<&Tls>, ask: &impl Fn(Stub) -> F) -> Result<T, Miss>
+    async fn ask<T, F>(&self, all: &Nodes, ask: &impl Fn(Stub) -> F) -> Result<T, Miss>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let connection = self.connection(tls).await.map_err(Miss::NoConnection)?;
-        let status = match ask(stub(connection)).await {
+        let connection = self.connection(all.tls.as_ref()).await.map_err(Miss::NoConnection)?;
+        let is_bound = !self.given || all.is_confined.load(Relaxed);
+        let cluster = MeantFor(is_bound.then(|| all.cluster.load(Relaxed)));
+        let status = match ask(stub(connection, cluster)).await {
             Ok(response) => return Ok(response.into_inner()),
             Err(status) => status,
         };
@@ -94,6 +112,10 @@ impl Node {
 pub(super) struct Nodes {
     /// In the order to try them: a node that fails goes to the back.
     order: Mutex<VecDeque<Arc<Node>>>,
+    /// The cluster that last reported addresses. From here, one of them may lead to another cluster.
+    cluster: AtomicU64,
+    /// Whether the given addresses too must lead to that cluster.
+    is_confined: AtomicBool,
     pub tls: Option<Tls>,
 }
 
@@ -101,12 +123,19 @@ impl Nodes {
     pub fn new(endpoints: Vec<Address>, tls: Option<Tls>) -> Self {
         Self {
             order: Mutex::new(endpoints.into_iter().map(|address| Node::new(address, true)).collect()),
+            cluster: AtomicU64::default(),
+            is_confined: AtomicBool::default(),
             tls,
         }
     }
 
+    pub fn confine(&self) {
+        self.is_confined.store(true, Relaxed);
+    }
+
     /// Adds addresses that the cluster reported, displacing the learned ones that stand last.
-    pub fn learn<'a>(&self, addresses: impl Iterator<Item = &'a str>) {
+    pub fn learn<'a>(&self, cluster: u64, addresses: impl Iterator<Item = &'a str>) {
+        self.cluster.store(cluster, Relaxed);
         let mut order = self.order.lock();
         for address in addresses.filter_map(|address| Address::parse(address).ok()) {
             if order.iter().any(|node| node.address == address) {
@@ -169,7 +198,7 @@ impl Nodes {
         let (mut unconnected, mut untrusted) = (Vec::new(), None);
         for node in &nodes {
             let address = &node.address;
-            let miss = match timeout_at(search.deadline, node.ask(self.tls.as_ref(), ask)).await {
+            let miss = match timeout_at(search.deadline, node.ask(self, ask)).await {
                 Ok(Ok(answer)) => return Ok((address.clone(), answer)),
                 Ok(Err(miss)) => miss,
                 Err(_) => {
@@ -256,7 +285,7 @@ mod tests {
     fn learned_addresses_are_bounded_and_never_displace_given_ones() {
         let nodes = Nodes::new(Address::parse_all(&["given:1"]).unwrap(), None);
         let reported: Vec<_> = (1..100).map(|port| format!("learned:{port}")).collect();
-        nodes.learn(reported.iter().map(String::as_str).chain(["given:1", "not an address"]));
+        nodes.learn(1, reported.iter().map(String::as_str).chain(["given:1", "not an address"]));
         let order = nodes.order.lock();
         assert_eq!(order.len(), 1 + MAX_LEARNED);
         assert_eq!(order[0].address.to_string(), "given:1");

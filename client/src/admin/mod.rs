@@ -21,7 +21,7 @@ use tonic::{Code, Response, Status, Streaming};
 
 pub use self::backups::RangeCopy;
 pub(crate) use self::failover::Failure;
-use self::failover::{Nodes, Stub, stub};
+use self::failover::{MeantFor, Nodes, Stub, stub};
 use crate::backoff::Backoff;
 use crate::options::deadline_after;
 use crate::transport::{Address, KeepAlive, describe, is_broken_connection};
@@ -89,8 +89,9 @@ impl Admin {
         let (retry_until, mut backoff) = (deadline_after(self.timeout), Backoff::default());
         // Only this node is ever asked: a second founding elsewhere would make a second cluster.
         let (founder, _) = self.first_to_answer().await?;
-        let mut node =
-            stub(founder.connect(KeepAlive::PATIENT, self.tls()).await.map_err(|cause| cause.at(&founder))?);
+        let channel =
+            founder.connect(KeepAlive::PATIENT, self.tls()).await.map_err(|cause| cause.at(&founder))?;
+        let mut node = stub(channel, MeantFor(None));
         let on_progress = Mutex::new(on_progress);
         loop {
             let Err(status) = follow(node.init(request).await, &on_progress).await else {
@@ -111,8 +112,16 @@ impl Admin {
     pub async fn status(&self) -> Result<ClusterStatus, Error> {
         let status =
             self.call(self.timeout, |mut node| async move { node.status(StatusRequest {}).await }).await?;
-        self.nodes.learn(status.nodes.iter().map(|node| node.address.as_str()));
+        self.nodes.learn(status.cluster_id, status.nodes.iter().map(|node| node.address.as_str()));
         Ok(status)
+    }
+
+    /// Keeps all later calls, those of clones too, in the cluster that answers now, and returns its id.
+    /// This is for work of many calls, since nothing else checks that the given addresses lead to one cluster.
+    pub async fn stay_in_cluster(&self) -> Result<u64, Error> {
+        let cluster = self.status().await?.cluster_id;
+        self.nodes.confine();
+        Ok(cluster)
     }
 
     /// Every range of every table, in key order.
@@ -259,7 +268,7 @@ impl Admin {
     pub(crate) async fn locate(&self, request: &LocateRequest) -> Result<Location, Failure> {
         let ask = |mut node: Stub| async move { node.locate(request.clone()).await };
         let (_, location) = self.nodes.ask_each_once(self.timeout, ask).await?;
-        self.nodes.learn(location.nodes.iter().map(|node| node.address.as_str()));
+        self.nodes.learn(location.cluster_id, location.nodes.iter().map(|node| node.address.as_str()));
         Ok(location)
     }
 

@@ -128,6 +128,7 @@ mod tests {
     pub fn location(id: u64, start: &'static str, end: &'static str) -> Location {
         let node = |id| NodeAddress { id, raw_address: format!("node:{id}"), ..Default::default() };
         Location {
+            cluster_id: 1,
             range: Some(RangeInfo {
                 id,
                 start: start.into(),

@@ -40,10 +40,6 @@ impl Checkpoint {
         self.image.range_state(range, options::reading(ReadTier::All))
     }
 
-    pub fn read_through(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
-        self.image.read_through(ReadOptions::default(), span, visit)
-    }
-
     pub fn export<'a>(&'a self, span: &'a Span, may_link: bool) -> Result<Export<'a>> {
         let mut export = Export { checkpoint: self, span, linked: Vec::new(), others: Vec::new() };
         if !may_link {

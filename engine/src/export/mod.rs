@@ -5,10 +5,12 @@
 //! With no linked files, the patch is a plain scan of the span.
 
 mod checkpoint;
+mod excerpt;
 mod merge;
 mod writer;
 
 pub(crate) use self::checkpoint::overlaps;
 pub use self::checkpoint::{Checkpoint, Export};
+pub use self::excerpt::Excerpt;
 pub use self::merge::Merge;
 pub use self::writer::{PatchSink, PatchWriter};

@@ -98,7 +98,10 @@ impl Replica {
     }
 
     fn strand(&mut self) {
-        tracing::warn!(range = %self.range, "the range that a merge takes in is not here, so a snapshot is needed");
+        tracing::warn!(
+            range = self.range.0,
+            "the range that a merge takes in is not here, so a snapshot is needed"
+        );
         self.is_stranded = true;
         self.abandon_proposals();
         if self.is_leader() {

@@ -163,7 +163,11 @@ impl Replica {
                 continue;
             };
             if self.raw.store().bytes_after(held) > cx.hold_bytes {
-                tracing::warn!(range = %self.range, %replica, "aborted a snapshot that writes have outrun; raise snapshot.rate");
+                tracing::warn!(
+                    range = self.range.0,
+                    replica = replica.0,
+                    "aborted a snapshot that writes have outrun; raise snapshot.rate"
+                );
                 cx.jobs_after_writes.push(Job::CancelSnapshot(snapshot));
                 follower.transfer.fail(cx.now);
             }

@@ -27,6 +27,8 @@ pub(super) struct Elections {
     ticks_unled: u32,
     /// Why it has been standing since it last heard from a leader.
     cause: Option<ElectionCause>,
+    /// How often its timeout has made it stand since then.
+    attempts: u32,
 }
 
 impl Elections {
@@ -40,6 +42,7 @@ impl Elections {
             timeout_now: None,
             ticks_unled: 0,
             cause: None,
+            attempts: 0,
         }
     }
 }
@@ -67,18 +70,33 @@ impl Replica {
         }
         let (was_leader, last_leader) = (self.is_leader(), ReplicaId(self.raw.raft.leader_id));
         if self.raw.tick() && !was_leader {
-            cx.elections += 1;
-            let cause = match self.address_of(last_leader) {
-                Some(leader) if cx.down.contains(&leader.node) => ElectionCause::LeaderDown(leader.node),
-                Some(leader) => ElectionCause::LeaderSilent(leader.node),
-                None => ElectionCause::NoLeader,
-            };
-            self.elections.cause.get_or_insert(cause);
+            self.note_attempt(last_leader, cx);
         }
         if self.is_leader() && self.has_given_up_lease() && self.raw.raft.lead_transferee.is_none() {
             self.renew_term();
         } else if self.is_sole_voter() {
             self.campaign(cx);
+        }
+    }
+
+    /// A replica that is cut off stands for ever. That counts as one election, and is reported once.
+    fn note_attempt(&mut self, last_leader: ReplicaId, cx: &mut Context) {
+        let cause = match self.address_of(last_leader) {
+            Some(leader) if cx.down.contains(&leader.node) => ElectionCause::LeaderDown(leader.node),
+            Some(leader) => ElectionCause::LeaderSilent(leader.node),
+            None => ElectionCause::NoLeader,
+        };
+        let cause = *self.elections.cause.get_or_insert(cause);
+        self.elections.attempts = self.elections.attempts.saturating_add(1);
+        match self.elections.attempts {
+            1 => cx.elections += 1,
+            2 => cx.work.elections.push(Election {
+                range: self.range,
+                term: self.term(),
+                cause,
+                is_won: false,
+            }),
+            _ => {}
         }
     }
 
@@ -126,7 +144,7 @@ impl Replica {
         match message.msg_type {
             MessageType::MsgAppend | MessageType::MsgHeartbeat if message.term >= self.term() => {
                 self.elections.embargo_until = cx.now + Config::VOTE_EMBARGO;
-                (self.elections.ticks_unled, self.elections.cause) = (0, None);
+                (self.elections.ticks_unled, self.elections.attempts, self.elections.cause) = (0, 0, None);
             }
             MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => {
                 let is_transfer = message.context == CAMPAIGN_TRANSFER;
@@ -169,9 +187,15 @@ impl Replica {
         self.elections.leadership = led_term.map(|term| (term, cx.now));
         if let Some(term) = led_term {
             let cause = self.elections.cause.take().unwrap_or(ElectionCause::Unopposed);
-            cx.work.elections.push(Election { range: self.range, term, cause });
+            self.elections.attempts = 0;
+            cx.work.elections.push(Election { range: self.range, term, cause, is_won: true });
         }
-        tracing::debug!(range = %self.range, term = self.term(), leading = self.is_leader(), "leadership changed");
+        tracing::debug!(
+            range = self.range.0,
+            term = self.term(),
+            leading = self.is_leader(),
+            "leadership changed"
+        );
         self.refuse_reads(&Refusal::NotLeader(self.leader().filter(|_| !self.is_leader())));
         self.dismiss_followers(cx);
     }

@@ -15,7 +15,7 @@ impl Replica {
             return self.tell(from, Body::Removed, cx);
         }
         if let Err(cause) = self.check_against_log(&message) {
-            tracing::warn!(range = %self.range, from = %from.node, "dropped a Raft message: {cause}");
+            tracing::warn!(range = self.range.0, from = from.node.0, "dropped a Raft message: {cause}");
             return;
         }
         self.remember(from);

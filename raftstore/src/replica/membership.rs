@@ -171,7 +171,7 @@ impl Replica {
         cx: &mut Context,
     ) -> Result<Arc<Descriptor>, Refusal> {
         let (after, for_raft) = plan(before, change)?;
-        tracing::debug!(range = %self.range, members = ?after.members, "members changed");
+        tracing::debug!(range = self.range.0, members = ?after.members, "members changed");
         if after.member(self.id).is_some() {
             self.raw.apply_conf_change(&for_raft).expect("raft-rs's members mirror the descriptor's");
         }

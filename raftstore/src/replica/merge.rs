@@ -137,7 +137,7 @@ impl Replica {
             let right = RangeId(frozen.id);
             let here = cx.gates.get(right).map(|gate| gate.standing().descriptor);
             here.filter(|here| here.bounds_version == frozen.bounds_version && before.can_absorb(here))?;
-            tracing::debug!(range = %self.range, %right, "merged");
+            tracing::debug!(range = self.range.0, right = right.0, "merged");
             cx.data().ops.push(DataOp::DropState(right));
             effects.absorbed.push(right);
         }

@@ -51,7 +51,7 @@ impl Replica {
         cx: &mut Context,
     ) -> Result<Arc<Descriptor>, Refusal> {
         let (rest, pieces) = divide(whole, split)?;
-        tracing::debug!(range = %self.range, pieces = pieces.len(), "split");
+        tracing::debug!(range = self.range.0, pieces = pieces.len(), "split");
         self.announce_commit(cx);
         effects.born.extend(pieces.into_iter().map(RangeState::newborn));
         Ok(Arc::new(rest))

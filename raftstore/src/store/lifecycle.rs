@@ -82,7 +82,10 @@ impl Store {
         if self.cleaning.contains(&range)
             || self.replicas.all.get(&range).is_some_and(|present| !present.awaits_birth())
         {
-            tracing::error!(%range, "a split names a range that this node already holds; its keys stay unserved here");
+            tracing::error!(
+                range = range.0,
+                "a split names a range that this node already holds; its keys stay unserved here"
+            );
             return;
         }
         self.cx.data().ops.push(DataOp::State(state.clone()));
@@ -148,7 +151,11 @@ impl Store {
             return;
         }
         let Some(replica) = self.retire(range) else { return };
-        tracing::info!(%range, replica = %replica.id(), "removing a replica that is no longer a member");
+        tracing::info!(
+            range = range.0,
+            replica = replica.id().0,
+            "removing a replica that is no longer a member"
+        );
         self.tombstones.insert(range, replica.id());
         match replica.descriptor() {
             Some(descriptor) => self.clean_up(descriptor.clone(), Some(replica.id())),

@@ -87,7 +87,7 @@ impl Store {
         }
         for state in born {
             let (range, replica) = (state.descriptor.id, state.descriptor.members[0].replica);
-            tracing::warn!(%range, "founded a range on what was left of a lost one");
+            tracing::warn!(range = range.0, "founded a range on what was left of a lost one");
             self.start_replica(StoredReplica { state: Some(state), ..StoredReplica::empty(range, replica) });
         }
         reply(Ok(()));

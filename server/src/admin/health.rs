@@ -44,8 +44,8 @@ pub(crate) fn status(node: &Node) -> ClusterStatus {
     let mut nodes: BTreeMap<_, _> =
         record.nodes.iter().map(|record| (NodeId(record.id), node_status(record))).collect();
     let (views, moves) = (node.node_views(), node.moves_everywhere());
-    let (directory, mut unled, mut short) = (cluster.directory(), Vec::new(), Vec::new());
-    for range in directory.iter() {
+    let (entries, mut unled, mut short) = (cluster.copy_of_ranges(), Vec::new(), Vec::new());
+    for range in &entries {
         let (descriptor, leader) = (&range.descriptor, cluster.live_leader(range));
         for member in &descriptor.members {
             nodes.entry(member.node).and_modify(|node| {
@@ -58,8 +58,7 @@ pub(crate) fn status(node: &Node) -> ClusterStatus {
         short.extend((voters_up < settings.replicas as usize).then_some(descriptor.id.0));
     }
     // Keys that no known range covers belong to at least one range, none of whose replicas is in reach.
-    let (ranges, unknown) = (directory.iter().len(), directory.gaps());
-    drop(directory);
+    let (ranges, unknown) = (entries.len(), cluster.directory().gaps());
 
     let is_restoring = cluster.is_restoring();
     let mut remarks = Vec::from_iter(is_restoring.then(|| format!("Clients are refused: {HALF_RESTORED}.")));
@@ -82,10 +81,13 @@ pub(crate) fn status(node: &Node) -> ClusterStatus {
             name_ranges(short.iter().copied(), short.len())
         ));
     }
-    let ailments: Vec<_> = views
+    let mut ailments: Vec<_> = views
         .iter()
         .flat_map(|view| cluster.ailments_of(view.id, |own| remarks_on_disk(view.id, own)))
         .collect();
+    ailments.extend(node.pulse.has_stopped().then(|| {
+        format!("Node {} has a disk that does not answer, and the others take it for down.", node.id)
+    }));
     let is_sound = ailments.is_empty() && !is_restoring;
     remarks.extend(ailments);
     // A full or damaged disk is why its node is draining.
@@ -123,11 +125,18 @@ fn disk_state(ailments: &Ailments) -> &'static str {
 }
 
 fn remarks_on_disk(id: NodeId, Ailments { is_full, damage, disputed, .. }: &Ailments) -> Vec<String> {
-    let remarks = [
-(!damage.is_empty()).then(|| format!("Node {id} has found that {damage}. To mend it, stop it, {HOW_TO_REBUILD}.")),
-is_full.then(|| format!("Node {id} has a full disk. A range takes no more data once a majority of its voters is short of room.")),
-(!disputed.is_empty()).then(|| format!("The replicas of {} differ. Run `flotilla check`.", name_ranges(disputed.iter().copied(), disputed.len()))),
-];
+    let damaged = || format!("Node {id} has found that {damage}. To mend it, stop it, {HOW_TO_REBUILD}.");
+    let full = || {
+        format!(
+            "Node {id} has a full disk. A range takes no more data once a majority of its voters is short of room."
+        )
+    };
+    let differing = || {
+        let ranges = name_ranges(disputed.iter().copied(), disputed.len());
+        format!("The replicas of {ranges} differ. Run `flotilla check`.")
+    };
+    let remarks =
+        [(!damage.is_empty()).then(damaged), is_full.then(full), (!disputed.is_empty()).then(differing)];
     remarks.into_iter().flatten().collect()
 }
 

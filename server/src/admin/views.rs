@@ -32,7 +32,7 @@ pub(super) async fn locate(cluster: &Cluster, request: &LocateRequest) -> Result
         |node: NodeRecord| NodeAddress { id: node.id, address: node.address, raw_address: node.raw_address };
     let nodes =
         range.descriptor.members.iter().filter_map(|member| cluster.node(member.node)).map(address).collect();
-    Ok(Location { range: Some(range_info(cluster, &range)), nodes })
+    Ok(Location { range: Some(range_info(cluster, &range)), nodes, cluster_id: cluster.id })
 }
 
 pub(crate) fn range_info(cluster: &Cluster, range: &RangeEntry) -> RangeInfo {

@@ -9,10 +9,12 @@ use flotilla_proto::peer::RelayedCopyAsk;
 use flotilla_proto::{Malformed, RangeId, Span};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
+use prost::Message;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
+use super::floors::floor_of;
 use super::{for_command, leader_of, moved};
 use crate::node::Node;
 use crate::peers::Lane;
@@ -37,7 +39,16 @@ pub(crate) async fn copy_range(node: &Node, mut asks: Streaming<CopyAsk>) -> Res
     });
     let call = peer.copy_range(ReceiverStream::new(relayed));
     let pieces = node.peers.while_up(leader, call).await.map_err(for_command)?;
-    Ok(pieces.into_inner().map_err(for_command).boxed())
+    let (receiver, sender) = (node.snapshot_receiver.clone(), node.snapshot_sender.clone());
+    // What this node passes on counts towards its rate too, in both directions.
+    let paced = move |piece: CopyPiece| {
+        let (receiver, sender, bytes) = (receiver.clone(), sender.clone(), piece.encoded_len());
+        async move {
+            tokio::join!(receiver.pace(bytes), sender.pace(bytes));
+            Ok(piece)
+        }
+    };
+    Ok(pieces.into_inner().map_err(for_command).and_then(paced).boxed())
 }
 
 pub(crate) async fn copy_here(
@@ -55,7 +66,6 @@ fn until_broken<T: Send + 'static>(
     messages.scan((), |(), message| ready(message.ok())).boxed()
 }
 
-/// Under a permit, the data has every write that was acknowledged before the call.
 async fn open(
     node: &Node,
     range: RangeId,
@@ -65,16 +75,15 @@ async fn open(
     let CopyAsk { start, end, kind: Some(Kind::OpenAtTimestamp(timestamp)) } = opening else {
         return Err(NOT_OPENED.into());
     };
-    let (permit, asked) = (node.read_permit(range).await?, Span { start, end });
+    let (descriptor, asked) = (node.read_permit(range).await?.descriptor().clone(), Span { start, end });
     if asked.is_empty() || !flotilla_backup::user_keys().covers(&asked) {
         return Err(Malformed("a copy's span is empty, or outside the raw and txn tables").into());
     }
-    if !permit.descriptor().span.contains(&asked.start) {
-        return Err(moved(permit.descriptor()));
+    if !descriptor.span.contains(&asked.start) {
+        return Err(moved(&descriptor));
     }
     let (span, applied_index) =
-        (asked.intersection(&permit.descriptor().span), node.applied_index(range).await?);
-    crate::kv::confirm(&permit)?;
+        (asked.intersection(&descriptor.span), floor_of(node, &descriptor, timestamp).await?);
     let order = CopyOrder { node: node.id, range, span, applied_index, timestamp };
     Ok(ReceiverStream::new(flotilla_backup::serve(node.snapshot_sender.clone(), order, asks)?).boxed())
 }

@@ -1,6 +1,7 @@
 //! The cluster's side of backup and restore. Any node takes the command's calls, and passes them on to leaders.
 
 mod copying;
+mod floors;
 mod record;
 mod restoring;
 
@@ -13,6 +14,7 @@ use flotilla_proto::{Descriptor, Malformed, NodeId};
 use tonic::{Code, Status};
 
 pub(crate) use self::copying::{Pieces, copy_here, copy_range};
+pub(crate) use self::floors::Floors;
 pub(crate) use self::record::{HALF_RESTORED, change_hold, end_restore, held_back, start_restore};
 pub(crate) use self::restoring::{begin_restore, finish_restore, holds_data, restore_batch, write_here};
 use crate::node::Node;

@@ -25,6 +25,28 @@ pub fn to_stderr(format: LogFormat) {
         .log_internal_errors(false);
     match format {
         LogFormat::Text => logger.with_ansi(colour).init(),
-        LogFormat::Json => logger.json().flatten_event(true).init(),
+        LogFormat::Json => {
+            logger.json().flatten_event(true).init();
+            std::panic::set_hook(Box::new(|panic| {
+                tracing::error!("{panic}");
+                std::process::abort();
+            }));
+        }
+    }
+}
+
+/// A failure that needs no more words.
+#[derive(Debug, thiserror::Error)]
+#[error("the cause is in the log")]
+pub struct Logged;
+
+/// Keeps a node's last words in the form of its log.
+pub fn in_format(format: LogFormat, error: anyhow::Error) -> anyhow::Error {
+    match format {
+        LogFormat::Text => error,
+        LogFormat::Json => {
+            tracing::error!("{error:#}");
+            Logged.into()
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output; logs, progress and errors to standard error.
 
+mod addresses;
 mod backup;
 mod cert;
 mod check;
@@ -29,6 +30,7 @@ use std::{env, process};
 use clap::{CommandFactory, Parser, Subcommand};
 use flotilla_server::escape;
 
+pub use logging::Logged;
 use options::Common;
 pub use output::{ReaderGone, warn};
 
@@ -109,8 +111,11 @@ impl Cli {
         // Nothing follows a `--` in these commands, and what is added must not.
         let typed = env::args_os().filter(|argument| argument != "--");
         let cli = Self::parse_from(typed.chain(layers.arguments()));
-        if matches!(&cli.command, Command::Start(start) if start.dir.is_none()) {
-            refuse(start::NO_FOLDER);
+        if let Command::Start(start) = &cli.command {
+            if start.dir.is_none() {
+                refuse(start::NO_FOLDER);
+            }
+            start.node_config(&cli.common).unwrap_or_else(|fault| refuse(&format!("{fault:#}")));
         }
         Self { choices: layers.0, ..cli }
     }
@@ -128,7 +133,11 @@ impl Cli {
             Command::Dev(dev) => dev.run(common).await,
             Command::Start(start) => start.run(common).await,
             Command::Init(init) => init.run(common).await,
-            Command::Config(start) => config::print(&start, &self.choices, common),
+            Command::Config(start) => {
+                config::print(&start, &self.choices, common)?;
+                let checked = start.node_config(common).and_then(|config| config.check_certificate());
+                checked.or_else(|fault| refuse(&format!("{fault:#}")))
+            }
             Command::Completions(completions) => completions.run(),
             Command::Manual(manual) => manual.run(),
             Command::Put(put) => put.run(common).await,

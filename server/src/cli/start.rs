@@ -1,15 +1,16 @@
 //! `flotilla start`: one node.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use flotilla_engine::{MemoryBudget, Reserve};
 use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
 
+use super::addresses::{reachable, resolve};
 use super::logging::{self, LogFormat};
 use super::options::{Common, DEFAULT_ADDRESS};
 use super::shutdown::{NODE_LIMIT, Shutdown};
@@ -24,28 +25,28 @@ pub struct Start {
     /// The node's folder; an empty one waits for `flotilla init` or joins through --join
     #[arg(long, value_name = "DIR")]
     pub dir: Option<PathBuf>,
-    /// The main port: peers, administration and HTTP
+    /// The main port: transactional and API v2 clients, peers, commands and HTTP
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS, value_parser = resolve)]
     listen: SocketAddr,
     /// The raw port, for API v1 raw clients [default: the next port up from --listen]
     #[arg(long, value_name = "ADDR", value_parser = resolve)]
     raw_listen: Option<SocketAddr>,
     /// Where others reach the main port [default: --listen]
-    #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
+    #[arg(long, value_name = "ADDR", value_parser = reachable)]
     advertise: Option<String>,
-    /// Where clients reach the raw port [default: the next port up from --advertise]
-    #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
+    /// Where clients reach the raw port [default: the next port up from --advertise, or that of --raw-listen]
+    #[arg(long, value_name = "ADDR", value_parser = reachable)]
     raw_advertise: Option<String>,
     /// The main ports of the cluster's nodes, separated by commas; this node's may be among them
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = host_and_port)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = reachable)]
     join: Vec<String>,
     /// The rack or data centre that the node is in
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = zone)]
     zone: Option<String>,
     /// The memory to size caches and queues to, like 8GiB [default: half of the machine's or container's]
     #[arg(long, value_name = "SIZE", value_parser = memory_budget)]
     memory: Option<MemoryBudget>,
-    /// Disk space kept back for restarts and deletes on a full disk [default: 2% of it, from 32MiB to 512MiB]
+    /// Disk space kept back for restarts and deletes on a full disk [default: 2% of the disk, from 32MiB to 512MiB]
     #[arg(long, value_name = "SIZE", value_parser = reserve_size)]
     reserve: Option<u64>,
     /// Threads that serve connections [default: one for each core but one]
@@ -65,20 +66,26 @@ impl Start {
     pub async fn run(self, common: &Common) -> Result<()> {
         logging::to_stderr(self.log_format);
         let requested = self.shutdown.requested(NODE_LIMIT)?;
+        let outcome = run_node(self.node_config(common)?, requested).await;
+        outcome.map_err(|error| logging::in_format(self.log_format, error))
+    }
+
+    /// Its folder is empty if none is given, which only `config` allows.
+    pub fn node_config(&self, common: &Common) -> Result<NodeConfig> {
         let config = NodeConfig {
             memory: self.memory(),
-            dir: self.dir.context(NO_FOLDER)?,
+            dir: self.dir.clone().unwrap_or_default(),
             listen: self.listen,
             raw_listen: self.raw_listen,
-            advertise: self.advertise,
-            raw_advertise: self.raw_advertise,
-            join: self.join,
-            zone: self.zone.unwrap_or_default(),
+            advertise: self.advertise.clone(),
+            raw_advertise: self.raw_advertise.clone(),
+            join: self.join.clone(),
+            zone: self.zone.clone().unwrap_or_default(),
             reserve: self.reserve,
             tls: common.tls.files()?,
             insecure: self.insecure,
         };
-        run_node(config, requested).await
+        config.check().map(|()| config)
     }
 
     pub fn threads(&self) -> usize {
@@ -125,20 +132,11 @@ fn reserve_size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| format!("it must be at least {}", exact_size(Reserve::LEAST_BYTES)))
 }
 
-fn host_and_port(text: &str) -> Result<String, String> {
-    let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
-    let is_host = |host: &str| !host.is_empty() && !host.contains(|c: char| c == '/' || c.is_whitespace());
-    match address.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(address.to_owned()),
-        _ => Err(format!("write it as HOST:PORT, like {DEFAULT_ADDRESS}")),
+fn zone(text: &str) -> Result<String, String> {
+    if flotilla_placement::is_text(text) {
+        return Ok(text.to_owned());
     }
-}
-
-/// Prefers IPv4, so that `localhost` is where the default endpoint looks.
-fn resolve(text: &str) -> Result<SocketAddr, String> {
-    let found = host_and_port(text)?.to_socket_addrs();
-    let found = found.map_err(|error| format!("cannot resolve the host: {error}"))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
+    Err(format!("it must be one line of at most {} bytes", flotilla_placement::MAX_TEXT_BYTES))
 }
 
 #[cfg(test)]
@@ -146,25 +144,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn addresses_are_read_as_people_type_them() {
-        for text in ["db1:7000", " db1:7000 ", "http://db1:7000/"] {
-            assert_eq!(host_and_port(text).as_deref(), Ok("db1:7000"), "{text}");
-        }
-        assert_eq!(resolve("localhost:7000"), Ok(SocketAddr::from(([127, 0, 0, 1], 7000))));
-        assert_eq!(resolve("[::1]:7000").map(|address| address.is_ipv6()), Ok(true));
-    }
-
-    #[test]
     fn a_memory_budget_is_a_size_within_bounds() {
         assert_eq!(memory_budget("1 gib").map(MemoryBudget::bytes), Ok(1 << 30));
         assert!(memory_budget("8").unwrap_err().contains("256MiB"));
         assert!(memory_budget("lots").is_err());
-    }
-
-    #[test]
-    fn an_address_needs_a_host_and_a_port() {
-        for text in ["", "db1", "7000", ":7000", "db1:", "db1:70000", "a:1 b:2", "https://db1:7000"] {
-            assert!(host_and_port(text).is_err(), "{text}");
-        }
     }
 }

@@ -105,6 +105,11 @@ impl Cluster {
         self.directory.read()
     }
 
+    /// For a long walk, since the store's task waits for the directory while that is held.
+    pub fn copy_of_ranges(&self) -> Vec<RangeEntry> {
+        self.directory().iter().cloned().collect()
+    }
+
     pub fn learn(&self, descriptor: &Arc<Descriptor>) {
         self.directory.write().learn(descriptor);
         self.changes.send_replace(());

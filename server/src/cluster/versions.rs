@@ -2,6 +2,7 @@
 
 use flotilla_proto::NodeId;
 use flotilla_proto::peer::{Caller, Protocols, Version};
+use tonic::Status;
 
 use super::Cluster;
 
@@ -17,6 +18,21 @@ impl Cluster {
 
     pub fn version_of(&self, node: NodeId) -> Option<Version> {
         if node == self.me { Some(Version::ours()) } else { self.contacts.read().get(&node)?.version.clone() }
+    }
+
+    /// A newcomer must be able to work with the other nodes that are up, too.
+    pub fn check_newcomer(&self, protocols: Option<Protocols>) -> Result<(), Status> {
+        let wanted = Protocols::stated(protocols);
+        for node in self.others().into_iter().filter(|node| self.is_up(*node)) {
+            let Some(Version { release, protocols }) = self.version_of(node) else { continue };
+            let theirs = Protocols::stated(protocols);
+            if !theirs.overlaps(wanted) {
+                return Err(Status::permission_denied(format!(
+                    "node {node} runs flotilla {release} with {theirs}, and the caller speaks {wanted}; finish the upgrade first"
+                )));
+            }
+        }
+        Ok(())
     }
 
     pub fn remark_on_version(&self, node: NodeId) -> Option<String> {

@@ -30,7 +30,8 @@ pub(super) async fn overview(node: Arc<Node>) -> Option<Vec<u8>> {
             under_replicated,
             unavailable,
         } = admin::status(&node);
-        transfers.sort_by_key(|info| (info.state == "queued", info.range, info.to_node));
+        transfers
+            .sort_by_key(|info| (info.state == "failed", info.state == "queued", info.range, info.to_node));
         let shown = transfers.iter().take(TRANSFERS_SHOWN).map(|info| transfer(info, &moves));
         serde_json::to_vec(&json!({
             "cluster": cluster_id.to_string(),
@@ -56,8 +57,7 @@ pub(super) async fn overview(node: Arc<Node>) -> Option<Vec<u8>> {
 
 pub(super) async fn ranges(node: Arc<Node>) -> Option<Vec<u8>> {
     off_the_workers(move || {
-        // Copied first, since the store's task waits for the directory while it is held.
-        let entries: Vec<_> = node.cluster.directory().iter().cloned().collect();
+        let entries = node.cluster.copy_of_ranges();
         let wanted = node.cluster.settings().replicas as usize;
         let rows = entries.iter().map(|entry| {
             let info = admin::range_info(&node.cluster, entry);

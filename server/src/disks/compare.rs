@@ -54,7 +54,7 @@ pub(crate) async fn compare(
 
 /// Removes the node's replica, and gives it a new one.
 pub(crate) async fn rebuild(node: &Arc<Node>, range: RangeId, odd: NodeId) -> Result<(), Status> {
-    tracing::warn!(%range, node = %odd, "rebuilding a replica that differs from the others");
+    tracing::warn!(range = range.0, node = odd.0, "rebuilding a replica that differs from the others");
     let was_voter =
         current_descriptor(node, range).await?.member_on(odd).is_some_and(|member| member.votes());
     pursue_listed(node, range, Goal::Remove(odd), &Reporter::default()).await?;

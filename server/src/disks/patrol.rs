@@ -77,13 +77,20 @@ async fn check_range(node: &Arc<Node>, range: RangeId) {
     let findings = match compare(node, range, BYTES_PER_SECOND).await {
         Ok(findings) => findings,
         Err(status) if status.code() == tonic::Code::NotFound => Vec::new(),
-        Err(status) => return tracing::debug!(%range, "cannot compare the replicas: {}", status.message()),
+        Err(status) => {
+            return tracing::debug!(range = range.0, "cannot compare the replicas: {}", status.message());
+        }
     };
     node.metrics.ranges_checked.inc();
     let mut is_disputed = false;
     for found in findings.iter().filter(|found| matches!(found.kind(), Kind::Outvoted | Kind::Disputed)) {
         node.metrics.replicas_differing.inc();
-        tracing::error!(%range, node = found.node, "a replica differs from the others: {}", found.detail);
+        tracing::error!(
+            range = range.0,
+            node = found.node,
+            "a replica differs from the others: {}",
+            found.detail
+        );
         is_disputed |=
             found.kind() == Kind::Disputed || rebuild(node, range, NodeId(found.node)).await.is_err();
     }

@@ -236,7 +236,7 @@ impl Driver {
             cluster.local.note_active(work.active);
         }
         work.commit_time.inspect(|took| metrics.stages.commit.observe(*took));
-        work.elections.into_iter().for_each(|won| journal.note_election(won));
+        work.elections.into_iter().for_each(|election| journal.note_election(election));
         work.adrift.into_iter().for_each(|(range, first_key)| self.pass_on_hearsay(range, first_key));
     }
 

@@ -34,30 +34,36 @@ impl Journal {
             Err(status) => trouble(format!("could not {tried} {object}, although {why}"), status.message()),
         };
         let kind = if matches!(action, Action::Merge { .. }) { Kind::Merge } else { Kind::Move };
-        self.record(kind, || Event { range: range.0, ..event });
+        self.record(kind, Event { range: range.0, ..event });
     }
 
     pub fn note_split(&self, range: RangeId, new_ranges: usize, why: &str) {
-        let what = || format!("split range {range} into {}", new_ranges + 1);
-        self.record(Kind::Split, || Event { range: range.0, ..routine(what(), why) });
+        let what = format!("split range {range} into {}", new_ranges + 1);
+        self.record(Kind::Split, Event { range: range.0, ..routine(what, why) });
     }
 
-    pub fn note_election(&self, Election { range, term, cause }: Election) {
+    pub fn note_failed_split(&self, range: RangeId, why: &str, failure: &Status) {
+        let what = format!("could not split range {range}, although {why}");
+        self.record(Kind::Split, Event { range: range.0, ..trouble(what, failure.message()) });
+    }
+
+    pub fn note_election(&self, Election { range, term, cause, is_won }: Election) {
         use ElectionCause::*;
-        let kind = if matches!(cause, HandedOver(_) | Unopposed) { Kind::Handover } else { Kind::Election };
-        self.record(kind, || {
-            let what = format!("range {range} elected node {} for term {term}", self.me);
-            let event = match cause {
-                LeaderDown(node) => trouble(what, format!("node {node}, which led it, is down")),
-                LeaderSilent(node) => {
-                    trouble(what, format!("node {node}, which led it, sent no heartbeat in time"))
-                }
-                NoLeader => routine(what, "it had no leader, as after a restart or the loss of its majority"),
-                HandOverFailed => routine(what, "a hand-over failed, and the leader needed a new term"),
-                HandedOver(node) => routine(what, format!("node {node} handed the lead over")),
-                Unopposed => routine(what, "the range is new, or has one voter"),
-            };
-            Event { range: range.0, ..event }
-        });
+        let (why, is_failure) = match cause {
+            LeaderDown(node) => (format!("node {node}, which led it, is down"), true),
+            LeaderSilent(node) => (format!("node {node}, which led it, sent no heartbeat in time"), true),
+            NoLeader => ("it had no leader, as after a restart or the loss of its majority".into(), false),
+            HandOverFailed => ("a hand-over failed, and the leader needed a new term".into(), false),
+            HandedOver(node) => (format!("node {node} handed the lead over"), false),
+            Unopposed => ("the range is new, or has one voter".into(), false),
+        };
+        let what = if is_won {
+            format!("range {range} elected node {} for term {term}", self.me)
+        } else {
+            format!("node {} stood for election in range {range}, and got no majority", self.me)
+        };
+        let is_handover = is_won && matches!(cause, HandedOver(_) | Unopposed);
+        let event = Event { range: range.0, is_trouble: is_failure || !is_won, ..routine(what, why) };
+        self.record(if is_handover { Kind::Handover } else { Kind::Election }, event);
     }
 }

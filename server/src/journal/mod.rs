@@ -5,6 +5,7 @@
 
 pub(crate) mod events;
 mod history;
+mod quota;
 mod watching;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 
 use self::history::History;
 pub(crate) use self::history::{Moment, PERIOD_MILLIS};
+use self::quota::{Group, Quota, Surplus};
 pub(crate) use self::watching::keep_journal;
 
 /// For a node that connects later.
@@ -25,8 +27,6 @@ const OWN_NOTES_KEPT: usize = 2048;
 const NOTES_PER_REPORT: usize = 256;
 /// Of each kind, so that a storm of elections does not push out the failure that caused it.
 const EVENTS_KEPT: usize = 100;
-/// Of each kind, on one node. The rest are only counted.
-const EVENTS_PER_PERIOD: u64 = 10;
 const MAX_TEXT_BYTES: usize = 512;
 /// Every node reports on the state of every other. Within this time, the same words are the same event.
 const SAME_EVENT_MILLIS: u64 = 3000;
@@ -45,8 +45,7 @@ struct Pages {
     /// Oldest first.
     events: BTreeMap<Kind, VecDeque<Listed>>,
     history: History,
-    /// How many events of each kind have come in this period.
-    offered: BTreeMap<Kind, u64>,
+    quota: Quota,
 }
 
 #[derive(Clone)]
@@ -65,26 +64,28 @@ impl Journal {
         Self { me, run: fastrand::u64(..), pages: Mutex::default() }
     }
 
-    /// Whether there is room for another event of this kind just now. Those refused are counted.
-    pub fn allows(&self, kind: Kind) -> bool {
-        *self.pages.lock().offered.entry(kind).and_modify(|count| *count += 1).or_insert(1)
-            <= EVENTS_PER_PERIOD
+    /// Whether there is room for another such event just now. One that is refused is logged in sum.
+    pub fn allows(&self, kind: Kind, event: &Event) -> bool {
+        self.pages.lock().quota.allows(kind, event)
     }
 
-    /// Logs and lists an event, unless there have been too many of its kind.
-    pub fn record(&self, kind: Kind, event: impl FnOnce() -> Event) {
-        if self.allows(kind) {
-            self.publish(kind, event());
+    pub fn record(&self, kind: Kind, event: Event) {
+        if self.allows(kind, &event) {
+            self.publish(kind, event);
         }
     }
 
-    /// For an event that has been allowed.
+    /// Logs and lists an event that has been allowed.
     pub fn publish(&self, kind: Kind, event: Event) {
+        self.publish_about(kind, event, None);
+    }
+
+    fn publish_about(&self, kind: Kind, event: Event, ranges: Option<&str>) {
         let (name, range, cause) = (name_of(kind), (event.range != 0).then_some(event.range), &*event.why);
         if event.is_trouble {
-            tracing::warn!(event = name, range, cause, "{}", event.what);
+            tracing::warn!(event = name, range, cause, ranges, "{}", event.what);
         } else {
-            tracing::info!(event = name, range, cause, "{}", event.what);
+            tracing::info!(event = name, range, cause, ranges, "{}", event.what);
         }
         // A hand-over is a step of a move or a drain, which is listed with the real reason.
         if kind != Kind::Handover {
@@ -103,12 +104,17 @@ impl Journal {
         pages.file(self.me, note);
     }
 
-    /// Says how many events the period has left out.
+    /// Sums up the events that the period had no room for.
     fn end_period(&self) {
-        let offered = std::mem::take(&mut self.pages.lock().offered);
-        for (kind, count) in offered.into_iter().filter(|(_, count)| *count > EVENTS_PER_PERIOD) {
-            let what = format!("{} more on node {}", count - EVENTS_PER_PERIOD, self.me);
-            self.publish(kind, events::routine(what, "they came too fast to list one by one"));
+        let surplus = std::mem::take(&mut self.pages.lock().quota).surplus;
+        for (Group { kind, is_trouble, why }, Surplus { count, ranges }) in surplus {
+            let what = format!("{count} more on node {}", self.me);
+            let ranges: Vec<_> = ranges.iter().map(u64::to_string).collect();
+            self.publish_about(
+                kind,
+                Event { is_trouble, ..events::routine(what, why) },
+                Some(&ranges.join(",")),
+            );
         }
     }
 
@@ -200,7 +206,7 @@ mod tests {
         let listener = Journal::new(NodeId(1));
         for what in ["first run", "second run"] {
             let speaker = Journal::new(NodeId(2));
-            speaker.record(Kind::Split, || routine(what.into(), ""));
+            speaker.record(Kind::Split, routine(what.into(), ""));
             (0..2).for_each(|_| listener.hear(NodeId(2), speaker.since(&mut 0)));
         }
         assert_eq!(texts(&listener), ["second run", "first run"]);
@@ -209,9 +215,7 @@ mod tests {
     #[test]
     fn what_several_nodes_saw_is_listed_once() {
         let journals = [1, 2].map(|node| Journal::new(NodeId(node)));
-        journals
-            .iter()
-            .for_each(|journal| journal.record(Kind::Node, || routine("node 3 is down".into(), "")));
+        journals.iter().for_each(|journal| journal.record(Kind::Node, routine("node 3 is down".into(), "")));
         journals[0].hear(NodeId(2), journals[1].since(&mut 0));
         assert_eq!(texts(&journals[0]), ["node 3 is down"]);
     }
@@ -219,9 +223,9 @@ mod tests {
     #[test]
     fn a_storm_is_counted_and_bounded_and_spares_other_kinds() {
         let journal = Journal::new(NodeId(1));
-        journal.record(Kind::Node, || routine("the cause".into(), ""));
+        journal.record(Kind::Node, routine("the cause".into(), ""));
         for _ in 0..OWN_NOTES_KEPT {
-            (0..25).for_each(|_| journal.record(Kind::Election, || routine("é".repeat(999), "")));
+            (0..25).for_each(|_| journal.record(Kind::Election, routine("é".repeat(999), "")));
             journal.end_period();
         }
         let texts = texts(&journal);

@@ -53,7 +53,7 @@ async fn note_changes(node: &Node) {
         }
         let now = node.disk();
         if now != disk {
-            node.list(Kind::Disk, now.describe(node.id));
+            node.journal.publish(Kind::Disk, now.describe(node.id));
             disk = now;
         }
     }

@@ -10,7 +10,7 @@ use prometheus::core::Metric;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 
 use super::add;
-use super::slow::Answered;
+use super::slow::{Answered, SLOW};
 use crate::driver;
 use crate::node::Node;
 
@@ -102,10 +102,11 @@ impl Requests {
 }
 
 impl Node {
-    /// For a request served without a task of its own. Unless it is drawn, the clock is not even read.
-    pub fn time_quick_request(self: &Arc<Self>, request: Answered) {
-        if self.requests_like(&request).draw() {
-            self.time_answered(request, true);
+    /// For a request that waited for nothing once it was admitted. The clock is seldom even read.
+    pub fn time_instant_request(self: &Arc<Self>, request: Answered) {
+        let (Arrival { at, admitted_at }, is_drawn) = (request.arrival, self.requests_like(&request).draw());
+        if is_drawn || admitted_at >= at + SLOW {
+            self.time_answered(request, is_drawn);
         }
     }
 

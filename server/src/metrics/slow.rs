@@ -12,7 +12,7 @@ use crate::journal::Kind;
 use crate::journal::events::trouble;
 use crate::node::Node;
 
-const SLOW: Duration = Duration::from_millis(500);
+pub(super) const SLOW: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Answered {
@@ -26,7 +26,8 @@ pub(crate) struct Answered {
 impl Node {
     pub(super) fn log_if_slow(self: &Arc<Self>, request: Answered, ended: Time) {
         let took = ended.saturating_sub(request.arrival.at);
-        if took < SLOW || !self.journal.allows(Kind::Slow) {
+        let outline = || Event { range: request.range.0, is_trouble: true, ..Event::default() };
+        if took < SLOW || !self.journal.allows(Kind::Slow, &outline()) {
             return;
         }
         let node = self.clone();

@@ -90,7 +90,7 @@ async fn keep_watching(node: Arc<Node>, other: NodeId, own_address: String, fata
         node.store.submit(Input::Liveness { node: other, is_up: false });
         let is_new_refusal = !std::mem::replace(&mut was_refused, super::is_refusal(&status)) && was_refused;
         if was_up || is_new_refusal {
-            tracing::warn!(node = %other, "no contact: {}", status.message());
+            tracing::warn!(node = other.0, "no contact: {}", status.message());
         }
         let has_left =
             node.cluster.node(other).is_some_and(|other| other.membership() == Membership::Decommissioned);
@@ -133,7 +133,7 @@ async fn watch(
             (report.draining, report.nearly_full, report.ailments.unwrap_or_default());
         cluster.hear(other, Condition { snapshots, is_draining, is_nearly_full, moves, ailments });
         if !std::mem::replace(was_up, true) {
-            tracing::info!(node = %other, "in contact");
+            tracing::info!(node = other.0, "in contact");
             node.store.submit(Input::Liveness { node: other, is_up: true });
         }
     }

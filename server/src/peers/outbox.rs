@@ -76,7 +76,7 @@ impl Peers {
                 self.client(node, Lane::Raft)?.raft(outbox.clone().batches(self.caller(node))).await
             };
             if let Err(status) = stream.await {
-                tracing::debug!(%node, "the Raft stream ended: {}", status.message());
+                tracing::debug!(node = node.0, "the Raft stream ended: {}", status.message());
             }
             outbox.reset();
             tokio::time::sleep(RECONNECT).await;

@@ -51,8 +51,9 @@ impl Peer for PeerService {
         while let Some(RaftBatch { caller, messages }) = batches.message().await? {
             let (node, from) = self.admit(caller)?;
             let checked = messages.into_iter().map(|message| Envelope::from_wire(message, from, node.id));
-            let batch =
-                checked.collect::<Result<_, _>>().inspect_err(|error| tracing::warn!(%from, "{error}"))?;
+            let batch = checked
+                .collect::<Result<_, _>>()
+                .inspect_err(|error| tracing::warn!(from = from.0, "{error}"))?;
             node.store.deliver(batch).await;
         }
         Ok(Response::new(Closed {}))
@@ -73,7 +74,9 @@ impl Peer for PeerService {
 
     async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
         let JoinRequest { node, version } = request.into_inner();
-        Protocols::check(version.and_then(|version| version.protocols))?;
+        let protocols = version.and_then(|version| version.protocols);
+        Protocols::check(protocols)?;
+        self.0.node()?.cluster.check_newcomer(protocols)?;
         let joiner = node.ok_or(Malformed("a join names no node"))?;
         let reply = system::call(self.0.node()?, Some(Change::Register(joiner))).await?;
         Ok(Response::new(JoinResponse { cluster: reply.cluster }))

@@ -85,7 +85,11 @@ async fn send_from(from: NodeId, order: &Order, sender: &Arc<Sender>, peers: &Pe
         match peers.while_up(from, delegate).await {
             Ok(reply) => return reply.get_ref().ending(),
             Err(status) => {
-                tracing::warn!(range = %order.range(), "node {from} cannot send the snapshot, so the leader will: {}", status.message())
+                tracing::warn!(
+                    range = order.range().0,
+                    "node {from} cannot send the snapshot, so the leader will: {}",
+                    status.message()
+                )
             }
         }
     }
@@ -98,9 +102,9 @@ pub(super) async fn send_here(order: &Order, sender: &Arc<Sender>, peers: &Peers
     let link = Link { client: peers.client(to, Lane::Snapshots)?, caller: peers.caller(to) };
     let outcome = sender.send(order, link).await;
     match &outcome {
-        Ok(Ending::Delivered) => tracing::info!(%range, %to, "delivered a snapshot"),
+        Ok(Ending::Delivered) => tracing::info!(range = range.0, to = to.0, "delivered a snapshot"),
         Ok(_) => {}
-        Err(error) => tracing::warn!(%range, %to, "could not deliver a snapshot: {error}"),
+        Err(error) => tracing::warn!(range = range.0, to = to.0, "could not deliver a snapshot: {error}"),
     }
     // The receiver may be the first to notice that a file of this node is damaged.
     let may_be_damage =

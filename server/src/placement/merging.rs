@@ -149,7 +149,7 @@ async fn see_through(
         };
     }
     if left.last_absorbed == Some(right) {
-        tracing::debug!(range = %left.id, %right, "merged two ranges");
+        tracing::debug!(range = left.id.0, right = right.0, "merged two ranges");
         return Ok(left);
     }
     Err(Status::failed_precondition(format!(

@@ -61,7 +61,9 @@ fn tend(
         None if descriptor.table() != Table::System && descriptor.learners().next().is_none() => {
             let by_size = || {
                 middle_bound(data, span)
-                    .inspect_err(|error| tracing::warn!(%range, "cannot find a key to split at: {error}"))
+                    .inspect_err(|error| {
+                        tracing::warn!(range = range.0, "cannot find a key to split at: {error}")
+                    })
                     .ok()?
             };
             let by_load = hot_key
@@ -106,6 +108,6 @@ fn middle_bound(data: &Data, span: &Span) -> flotilla_engine::Result<Option<Byte
 
 async fn split(node: &Arc<Node>, range: Arc<Descriptor>, key: Bytes, why: &'static str) {
     if let Err(status) = split_once(node, &range, &BTreeSet::from([key]), false, why).await {
-        tracing::warn!(range = %range.id, "cannot split a range, although {why}: {}", status.message());
+        node.journal.note_failed_split(range.id, why, &status);
     }
 }

@@ -4,7 +4,8 @@
 //! 1. What is not granted here is refused. A path that nobody has thought of is for nodes only.
 //! 2. A gRPC path is never taken for a page, whatever the method: gRPC services ignore the method.
 
-use axum::http::Method;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{Method, Request, Version};
 use flotilla_tls::Role::{Admin, Client, Monitor, Node};
 use flotilla_tls::{Identity, Role};
 use tonic::Status;
@@ -70,9 +71,19 @@ fn roles_for(method: &Method, path: &str) -> &'static [Role] {
 }
 
 /// Every gRPC path is `/package.Service/Call`.
+pub(super) fn is_call(path: &str) -> bool {
+    path.trim_start_matches('/').split_once('/').is_some_and(|(folder, _)| folder.contains('.'))
+}
+
 fn is_page(method: &Method, path: &str) -> bool {
-    let folder = path.trim_start_matches('/').split_once('/').map_or("", |(folder, _)| folder);
-    matches!(*method, Method::GET | Method::HEAD) && !folder.contains('.')
+    matches!(*method, Method::GET | Method::HEAD) && !is_call(path)
+}
+
+/// A page on any site can make a browser post bytes of its choice, but not with this type and version.
+pub(super) fn is_grpc<B>(request: &Request<B>) -> bool {
+    let content_type = request.headers().get(CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
 }
 
 /// Load balancers and orchestrators seldom can show a certificate.

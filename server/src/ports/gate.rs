@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use axum::http::header::CONTENT_TYPE;
 use axum::http::{Request, Response, StatusCode};
 use axum::response::IntoResponse;
 use flotilla_tls::Tls;
@@ -14,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tonic::body::Body;
 
-use super::access::Caller;
+use super::access::{Caller, is_call, is_grpc};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Callers retry, so each kind of refusal is logged no more often than this. All are counted.
@@ -83,18 +82,22 @@ impl Gate {
         from: SocketAddr,
         request: &Request<Body>,
     ) -> Option<Response<Body>> {
-        let status = caller.check(request.method(), request.uri().path()).err()?;
+        let Err(status) = caller.check(request.method(), request.uri().path()) else {
+            let is_misdressed = is_call(request.uri().path()) && !is_grpc(request);
+            return is_misdressed.then(|| {
+                in_words(StatusCode::UNSUPPORTED_MEDIA_TYPE, "this path takes only gRPC over HTTP/2")
+            });
+        };
         let is_certified = matches!(caller, Caller::Certified(_));
         self.note(
             if is_certified { Refusal::Role } else { Refusal::Unauthenticated },
             from,
             status.message(),
         );
-        let content_type = request.headers().get(CONTENT_TYPE);
-        Some(if content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc")) {
+        Some(if is_grpc(request) {
             status.into_http()
         } else {
-            (StatusCode::FORBIDDEN, format!("{}\n", status.message())).into_response().map(Body::new)
+            in_words(StatusCode::FORBIDDEN, status.message())
         })
     }
 
@@ -106,6 +109,10 @@ impl Gate {
             tracing::warn!(%from, cause, "refused a caller");
         }
     }
+}
+
+fn in_words(code: StatusCode, cause: &str) -> Response<Body> {
+    (code, format!("{cause}\n")).into_response().map(Body::new)
 }
 
 /// Plain text gets as far as its first request, since only a reply to that can tell it what is wrong.

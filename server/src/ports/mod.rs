@@ -11,18 +11,20 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use flotilla_proto::Table;
 use flotilla_proto::admin::admin_server::AdminServer;
 use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::peer_server::PeerServer;
 use flotilla_proto::tikv::pdpb::pd_server::PdServer;
 use flotilla_proto::tikv::tikvpb::tikv_server::TikvServer;
+use flotilla_proto::{CLUSTER_HEADER, Table};
 use futures::StreamExt;
 use tokio::net::TcpListener;
 use tonic::codec::CompressionEncoding::Gzip;
-use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
+use tonic::service::{Interceptor, Routes};
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Status};
 
 use self::gate::Gate;
 use self::intake::Intake;
@@ -47,17 +49,7 @@ impl Ports {
             TcpListener::bind(address).await.with_context(remedy)
         };
         let main = bind(config.listen, "main", "--listen").await?;
-        let raw_address = match config.raw_listen {
-            Some(address) => address,
-            None => {
-                let next = main
-                    .local_addr()?
-                    .port()
-                    .checked_add(1)
-                    .context("give --raw-listen: no port is above 65535")?;
-                SocketAddr::new(config.listen.ip(), next)
-            }
-        };
+        let raw_address = config.raw_address_beside(main.local_addr()?)?;
         Ok(Self { main, raw: bind(raw_address, "raw", "--raw-listen").await? })
     }
 
@@ -70,10 +62,9 @@ impl Ports {
     }
 
     pub async fn serve(self, host: Arc<Host>) -> Result<()> {
+        let admin = AdminServer::new(AdminService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
         let main = tikv_routes(&host, Table::Txn)
-            .add_service(
-                AdminServer::new(AdminService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
-            )
+            .add_service(InterceptedService::new(admin, in_own_cluster(host.clone())))
             .add_service(
                 PeerServer::new(PeerService(host.clone())).max_decoding_message_size(MAX_REQUEST_BYTES),
             );
@@ -113,6 +104,19 @@ async fn serve(listener: TcpListener, routes: Routes, intake: &Arc<Intake>) -> R
         .context("a port has stopped serving")
 }
 
+/// A caller that means another cluster takes this node for unavailable, and tries its next address.
+fn in_own_cluster(host: Arc<Host>) -> impl Interceptor + Clone {
+    move |request: Request<()>| match request.metadata().get(CLUSTER_HEADER) {
+        Some(meant) if !host.node().is_ok_and(|node| *meant == node.cluster.id.to_string()) => {
+            Err(Status::unavailable(format!(
+                "the node at {} is not in the cluster that the call is for",
+                host.me.address
+            )))
+        }
+        _ => Ok(request),
+    }
+}
+
 fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
     let port = Port { host: host.clone(), table };
     let (_, health) = tonic_health::server::health_reporter();
@@ -126,7 +130,7 @@ fn tikv_routes(host: &Arc<Host>, table: Table) -> Routes {
 /// gRPC answers an unknown path with status 200, which a mistyped health probe would take for success.
 async fn not_served(method: Method) -> Response {
     match method {
-        Method::POST => tonic::Status::unimplemented("").into_http(),
+        Method::POST => Status::unimplemented("").into_http(),
         _ => (StatusCode::NOT_FOUND, "not found; the main port serves /, /health and /metrics\n")
             .into_response(),
     }
@@ -136,9 +140,8 @@ async fn not_served(method: Method) -> Response {
 fn wrong_port_routes(host: &Host) -> axum::Router {
     let message =
         format!("{} is a raw port; the node's main port is {}", host.me.raw_address, host.me.address);
-    let refuse = axum::routing::post(async move || {
-        tonic::Status::invalid_argument(message).into_http::<axum::body::Body>()
-    });
+    let refuse =
+        axum::routing::post(async move || Status::invalid_argument(message).into_http::<axum::body::Body>());
     axum::Router::new()
         .route("/flotilla.admin.Admin/{call}", refuse.clone())
         .route("/flotilla.peer.Peer/{call}", refuse)

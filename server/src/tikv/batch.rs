@@ -175,7 +175,7 @@ impl Session {
     ) -> Option<(Ticket, RawGetRequest)> {
         match self.port.quick_get(&self.node, &request, tier, now) {
             Attempt::Done(reply) if let Some(share) = self.call.try_room_for_reply(reply.value.len()) => {
-                count_get(&self.node, &request, ticket.arrival);
+                count_get(&self.node, &request, tier, ticket.arrival);
                 ticket.answer(&self.replies, Some(Reply::RawGet(reply)), share);
             }
             Attempt::NeedsDisk => return Some((ticket, request)),

@@ -193,7 +193,11 @@ impl Pd for Port {
         let cluster = self.cluster(request.get_ref().header)?;
         let (node, wanted) = (self.host.node()?.clone(), request.get_ref().safe_point);
         // On a large cluster it outlasts the client's patience, and must still get done.
-        let raising = tokio::spawn(async move { node.raise_safe_point(wanted).await });
+        let turn = node.safe_point_turn.clone().lock_owned().await;
+        let raising = tokio::spawn(async move {
+            let _turn = turn;
+            node.raise_safe_point(wanted).await
+        });
         let new_safe_point = raising.await.map_err(|_| crate::kv::Failure::Stopping)??;
         Ok(Response::new(UpdateGcSafePointResponse { header: header(cluster), new_safe_point }))
     }

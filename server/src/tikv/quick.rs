@@ -33,9 +33,12 @@ impl Port {
     }
 }
 
-pub(super) fn count_get(node: &Arc<Node>, request: &RawGetRequest, arrival: Arrival) {
+pub(super) fn count_get(node: &Arc<Node>, request: &RawGetRequest, tier: Tier, arrival: Arrival) {
     node.metrics.reads.done.inc();
-    node.time_quick_request(request.for_timing(arrival));
+    match tier {
+        Tier::Memory => node.time_instant_request(request.for_timing(arrival)),
+        Tier::Disk => node.time_request(request.for_timing(arrival)),
+    }
 }
 
 /// `None` if the put had no effect, and is to be tried the usual way.
@@ -48,7 +51,7 @@ pub(super) fn put_response(
     match outcome {
         Ok(()) => {
             node.metrics.writes.done.inc();
-            node.time_quick_request(request.for_timing(arrival));
+            node.time_request(request.for_timing(arrival));
             Some(RawPutResponse::default())
         }
         Err(WriteError::Unknown) => {

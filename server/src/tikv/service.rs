@@ -6,7 +6,7 @@ use flotilla_engine::Tier;
 use flotilla_proto::tikv::kvrpcpb::*;
 use flotilla_proto::tikv::tikvpb::tikv_server::Tikv;
 use flotilla_proto::tikv::tikvpb::{BatchCommandsRequest, BatchCommandsResponse};
-use flotilla_raftstore::WriteError;
+use flotilla_raftstore::{Time, WriteError};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -46,9 +46,16 @@ impl Port {
     }
 
     async fn unary<R: KvRequest>(&self, request: Request<R>) -> Answer<R::Reply> {
+        self.unary_since(driver::now(), request).await
+    }
+
+    async fn unary_since<R: KvRequest>(&self, arrived_at: Time, request: Request<R>) -> Answer<R::Reply> {
         let (node, call, request) = (self.host.node()?.clone(), Call::of(&request)?, request.into_inner());
         let (port, _delays_exit) = (self.clone(), self.host.closing.subscribe());
-        let (admitted, arrival) = node.guards.admit_timed(Guards::cost_of(&request)).await;
+        let (admitted, Arrival { at, admitted_at }) =
+            node.guards.admit_timed(Guards::cost_of(&request)).await;
+        // The time that an earlier attempt took was not spent waiting for admission.
+        let arrival = Arrival { at: arrived_at, admitted_at: arrived_at + admitted_at.saturating_sub(at) };
         let answer = async move {
             let (reply, share) = port.answer_with_room(&node, &call, request, admitted, arrival).await;
             call.keep_until_sent(share);
@@ -85,7 +92,7 @@ impl Tikv for Port {
             && let Some(share) = call.try_room_for_reply(reply.value.len())
         {
             call.keep_until_sent(share);
-            count_get(node, request.get_ref(), Arrival::at(now));
+            count_get(node, request.get_ref(), Tier::Memory, Arrival::at(now));
             return Ok(Response::new(reply));
         }
         Box::pin(self.unary(request)).await
@@ -96,9 +103,10 @@ impl Tikv for Port {
     }
 
     async fn raw_put(&self, request: Request<RawPutRequest>) -> Answer<RawPutResponse> {
+        let arrived_at = driver::now();
         match self.try_put(request.get_ref()).await? {
             Some(reply) => Ok(Response::new(reply)),
-            None => Box::pin(self.unary(request)).await,
+            None => Box::pin(self.unary_since(arrived_at, request)).await,
         }
     }
 

@@ -28,7 +28,7 @@ const SAFE_POINT_KEY: &[u8] = b"/tidb/store/gcworker/saved_safe_point";
 impl Port {
     pub fn add_side_calls(&self, routes: Routes) -> Routes {
         let port = self.clone();
-        let regions = async move || match port.regions_as_json() {
+        let regions = async move || match port.regions_as_json().await {
             Ok(json) => ([("content-type", "application/json")], json).into_response(),
             Err(status) => {
                 (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", status.message())).into_response()
@@ -41,23 +41,30 @@ impl Port {
         routes.into_axum_router().route("/pd/api/v1/regions", axum::routing::get(regions)).into()
     }
 
-    fn regions_as_json(&self) -> Result<String, Status> {
-        let (cluster, table) = (self.cluster(None)?, self.table.whole());
-        let peer = |member: Member| json!({"id": member.replica.0, "store_id": member.node.0});
-        let region = |range: &RangeEntry| {
-            let (descriptor, (start, end)) = (&range.descriptor, range.descriptor.span.table_bounds());
-            json!({
-                "id": descriptor.id.0,
-                "start_key": hex::encode_upper(start),
-                "end_key": hex::encode_upper(end),
-                "epoch": {"conf_ver": descriptor.members_version, "version": descriptor.bounds_version},
-                "peers": descriptor.members.iter().copied().map(peer).collect::<Vec<_>>(),
-                "leader": cluster.live_leader(range).map(peer),
-            })
-        };
-        let regions: Vec<_> = cluster.directory().overlapping(&table).map(region).collect();
-        Ok(json!({"count": regions.len(), "regions": regions}).to_string())
+    async fn regions_as_json(self) -> Result<String, Status> {
+        let (node, table) = (self.host.node()?, self.table);
+        let cluster = node.cluster.clone();
+        Ok(node.guards.on_bulk_thread(move || list_regions(&cluster, table)).await?)
     }
+}
+
+fn list_regions(cluster: &Cluster, table: Table) -> String {
+    let peer = |member: Member| json!({"id": member.replica.0, "store_id": member.node.0});
+    let region = |range: &RangeEntry| {
+        let (descriptor, (start, end)) = (&range.descriptor, range.descriptor.span.table_bounds());
+        json!({
+            "id": descriptor.id.0,
+            "start_key": hex::encode_upper(start),
+            "end_key": hex::encode_upper(end),
+            "epoch": {"conf_ver": descriptor.members_version, "version": descriptor.bounds_version},
+            "peers": descriptor.members.iter().copied().map(peer).collect::<Vec<_>>(),
+            "leader": cluster.live_leader(range).map(peer),
+        })
+        .to_string()
+    };
+    let regions: Vec<_> =
+        cluster.copy_of_ranges().iter().filter(|it| it.descriptor.table() == table).map(region).collect();
+    format!(r#"{{"count":{},"regions":[{}]}}"#, regions.len(), regions.join(","))
 }
 
 #[tonic::async_trait]

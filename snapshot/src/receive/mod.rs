@@ -59,7 +59,7 @@ impl<J: Judge> Receiver<J> {
         self.limiter.set_rate(bytes_per_second);
     }
 
-    /// Waits until the bytes of a restore may be taken in.
+    /// Waits until the bytes of a backup or a restore may be taken in.
     pub async fn pace(&self, bytes: usize) {
         self.limiter.admit_spare(bytes).await;
     }

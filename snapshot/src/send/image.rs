@@ -2,15 +2,14 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use flotilla_engine::{IoContext, PatchSink, ReadView, Result};
+use flotilla_engine::{Excerpt, IoContext, ReadView, Result};
 use flotilla_proto::{RangeId, RangeState, Span};
 
 use super::Sender;
-use super::checkpoints::{Interest, Shared};
+use super::checkpoints::Shared;
 use super::cut::TINY_BYTES;
 use crate::folders::{self, Scratch};
 
@@ -18,20 +17,28 @@ use crate::folders::{self, Scratch};
 pub struct Image<'a> {
     sender: &'a Sender,
     range: RangeId,
+    span: &'a Span,
     frozen: Frozen<'a>,
     dir: Scratch,
-    _interest: Interest,
 }
 
 enum Frozen<'a> {
     View { view: ReadView<'a>, started: Duration, bounds_version: u64 },
-    Checkpoint(Arc<Shared>),
+    Excerpt(Excerpt),
 }
 
 impl Sender {
     /// `None` unless the node's replica is whole, holds the span and has applied so much.
-    pub fn image(&self, range: RangeId, span: &Span, applied_index: u64) -> Result<Option<Image<'_>>> {
-        let (data, interest) = (&self.folders.engine.data, self.checkpoints.interest());
+    /// `on_frozen` is called as soon as that is settled, before the slow part.
+    pub fn image<'a>(
+        &'a self,
+        range: RangeId,
+        span: &'a Span,
+        applied_index: u64,
+        on_frozen: impl FnOnce() -> Result<()>,
+    ) -> Result<Option<Image<'a>>> {
+        let (data, dir) = (&self.folders.engine.data, self.folders.scratch("out"));
+        fs::create_dir(&dir.0).cannot("create", &dir.0)?;
         let usable = |state: Option<RangeState>, started| {
             let suffices =
                 |it: &RangeState| it.applied_index >= applied_index && it.descriptor.span.covers(span);
@@ -39,18 +46,21 @@ impl Sender {
         };
         let frozen = if data.approximate_size(span) <= TINY_BYTES {
             let (started, view) = (self.source.now(), data.view());
-            let state = usable(view.range_state(range)?, started);
-            state.map(|state| Frozen::View { view, started, bounds_version: state.descriptor.bounds_version })
+            let Some(state) = usable(view.range_state(range)?, started) else { return Ok(None) };
+            on_frozen()?;
+            Frozen::View { view, started, bounds_version: state.descriptor.bounds_version }
         } else {
             let suffices =
                 |shared: &Shared| Ok(usable(shared.checkpoint.range_state(range)?, shared.started).is_some());
+            self.checkpoints.expect_backup(self.source.now());
             let shared = self.checkpoints.get(&self.folders, &*self.source, suffices)?;
-            suffices(&shared)?.then_some(Frozen::Checkpoint(shared))
+            if !suffices(&shared)? {
+                return Ok(None);
+            }
+            on_frozen()?;
+            Frozen::Excerpt(Excerpt::create(&shared.checkpoint, span, &dir.0)?)
         };
-        let Some(frozen) = frozen else { return Ok(None) };
-        let dir = self.folders.scratch("out");
-        fs::create_dir(&dir.0).cannot("create", &dir.0)?;
-        Ok(Some(Image { sender: self, range, frozen, dir, _interest: interest }))
+        Ok(Some(Image { sender: self, range, span, frozen, dir }))
     }
 
     /// Waits until the bytes may be sent.
@@ -72,24 +82,16 @@ impl Image<'_> {
     pub fn read(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         match &self.frozen {
             Frozen::View { view, .. } => view.read_through(span, visit),
-            Frozen::Checkpoint(shared) => shared.checkpoint.read_through(span, visit),
+            Frozen::Excerpt(excerpt) => excerpt.read_through(span, visit),
         }
     }
 
-    /// Visits the linked files in key order, and then writes the patch.
-    pub fn export(
-        &self,
-        span: &Span,
-        mut visit_linked: impl FnMut(&Path) -> Result<()>,
-        patch: &mut dyn PatchSink,
-    ) -> Result<()> {
+    /// Files that hold exactly this span and may travel as they are, if there are such.
+    pub fn files_of(&self, span: &Span) -> Option<impl Iterator<Item = (&Path, bool)>> {
+        let may_travel = span == self.span && self.sender.may_link.load(Ordering::Relaxed);
         match &self.frozen {
-            Frozen::View { view, .. } => view.write_patch(span, patch),
-            Frozen::Checkpoint(shared) => {
-                let export = shared.checkpoint.export(span, self.sender.may_link.load(Ordering::Relaxed))?;
-                export.linked_files().iter().try_for_each(|path| visit_linked(path))?;
-                export.write_patch(patch)
-            }
+            Frozen::Excerpt(excerpt) if may_travel => Some(excerpt.files()),
+            _ => None,
         }
     }
 

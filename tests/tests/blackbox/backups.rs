@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use flotilla_client::{RangeId, Ttl};
@@ -20,7 +20,7 @@ pub async fn run(cluster: &Cluster, command: &str, dir: &TempDir) -> Finished {
 }
 
 /// The command is killed when this is dropped.
-fn spawn(cluster: &Cluster, command: &str, dir: &TempDir) -> Child {
+pub fn spawn(cluster: &Cluster, command: &str, dir: &TempDir) -> Child {
     let mut flotilla = Command::new(binary("flotilla"));
     flotilla.arg(command).arg(dir.path()).args(["--endpoint", &cluster.endpoints().join(",")]);
     flotilla.stdout(Stdio::null()).kill_on_drop(true).spawn().unwrap()
@@ -192,6 +192,7 @@ async fn an_interrupted_restore_serves_nobody_until_it_is_repeated() {
     target.set("snapshot.rate", "0").await;
     let status = target.admin().status().await.unwrap();
     assert!(!status.healthy && status.remarks[0].contains("partly restored"), "{status:?}");
+    assert!(target.node(1).http_get("/health/ready").await.1.contains("partly restored"));
     target.cli("get brief").await.failed_with("partly restored");
     target.cli("put k v").await.failed_with("partly restored");
     run(&target, "backup", &tempdir().unwrap()).await.failed_with("partly restored");
@@ -202,4 +203,78 @@ async fn an_interrupted_restore_serves_nobody_until_it_is_repeated() {
     let ttl = target.client().await.ttl("brief").await.unwrap();
     assert!(matches!(ttl, Some(Ttl::Remaining(left)) if left <= hour), "{ttl:?}");
     wait_until("the cluster is healthy", async || target.admin().status().await.unwrap().healthy).await;
+}
+
+#[tokio::test]
+async fn a_backup_whose_node_fails_does_not_go_on_in_another_cluster() {
+    let (mut ours, other, dir) = (Cluster::start(1).await, Cluster::start(1).await, tempdir().unwrap());
+    let pairs = put(&ours, 0..1000, 1000).await;
+    put(&other, 0..10, 10).await;
+    ours.set("snapshot.rate", "4KiB").await;
+    let line = format!(
+        "backup {} --endpoint {},{}",
+        dir.path().display(),
+        ours.node(1).address,
+        other.node(1).address
+    );
+    let outage = async {
+        wait_until("the backup is writing", async || !files(&dir).is_empty()).await;
+        ours.node_mut(1).kill().await;
+        ours.restart_all().await;
+        ours.set("snapshot.rate", "0").await;
+    };
+    tokio::join!(flotilla_tests::run("flotilla", &line), outage).0.succeeded();
+    assert_holds(&restored(&dir).await, &pairs).await;
+}
+
+#[tokio::test]
+async fn busy_ranges_share_a_checkpoint_and_a_slow_copy_does_not_keep_it() {
+    const RANGES: usize = 5;
+    let (cluster, dir) = (Cluster::start(1).await, tempdir().unwrap());
+    cluster.split(&(1..RANGES).map(|range| key(range * 1000)).collect::<Vec<_>>()).await;
+    let mut pairs = put(&cluster, 0..RANGES * 1000, 12_000).await;
+    for range in cluster.admin().ranges().await.unwrap() {
+        cluster.admin().compact_range(RangeId(range.id), |_| {}).await.unwrap();
+    }
+    let (node, client, started) = (cluster.node(1), cluster.client().await, Instant::now());
+    pairs.extend(put(&cluster, (0..RANGES * 1000).step_by(1000), 10).await);
+    // Each range's log grows, and its data stays the same.
+    let keep_writing = async {
+        for number in (0..RANGES * 1000).step_by(1000).cycle() {
+            client.put(key(number), pairs[&key(number)].clone()).await.unwrap();
+        }
+    };
+    let backup = async {
+        cluster.set("snapshot.rate", "64KiB").await;
+        let mut backup = spawn(&cluster, "backup", &dir);
+        wait_until("four ranges are copied, and no checkpoint is kept", async || {
+            let folders = node.snapshot_folders();
+            folders.len() == 4 && folders.iter().all(|name| name.starts_with("out"))
+        })
+        .await;
+        let taken = node.metric("flotilla_snapshot_checkpoints_total").await;
+        assert!((1..=1 + started.elapsed().as_secs() / 30).contains(&taken), "{taken} checkpoints");
+        cluster.set("snapshot.rate", "0").await;
+        assert!(backup.wait().await.unwrap().success());
+    };
+    tokio::select! {
+        () = keep_writing => unreachable!("it never ends"),
+        () = backup => {}
+    }
+    assert_holds(&restored(&dir).await, &pairs).await;
+}
+
+#[tokio::test]
+async fn a_deep_stack_of_layers_is_copied_afresh() {
+    let (cluster, dir) = (Cluster::start(1).await, tempdir().unwrap());
+    let (mut pairs, mut counts) = (put(&cluster, 0..1000, 10).await, Vec::new());
+    for round in 0..33 {
+        pairs.extend(put(&cluster, round..=round, 20).await);
+        counts.push(run(&cluster, "backup", &dir).await.json()["files"].as_u64().unwrap());
+        if round == 31 {
+            assert_holds(&restored(&dir).await, &pairs).await;
+        }
+    }
+    assert_eq!(counts, (1..=32).chain([1]).collect::<Vec<_>>());
+    assert_holds(&restored(&dir).await, &pairs).await;
 }

@@ -1,6 +1,6 @@
-//! Folders that earlier builds have left, one for each format, which this build must open whole.
+//! Nodes' folders and backups that earlier builds have left, one for each format, which this build must open whole.
 //!
-//! What `fill` writes and `assert_is_whole` expects is in every stored folder. Whatever is added to
+//! What `fill` writes and `assert_is_whole` expects is in every one of them. Whatever is added to
 //! them later must be expected only from the format that first has it.
 
 use std::fs;
@@ -10,17 +10,30 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flotilla_client::{RangeId, Table, Ttl};
+use flotilla_proto::tikv::kvrpcpb::{BatchRollbackRequest, Mutation, Op, PessimisticLockRequest};
 use flotilla_tests::{Cluster, Node, PATIENCE, require, wait_for};
+use tempfile::{TempDir, tempdir};
 use tikv_client::{Config, RawClient, Timestamp, TimestampExt};
 
+use crate::backups::run;
 use crate::transactions::{bare, connect, contents, optimistic, put, split};
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 /// A raw key whose value is a timestamp from between two transactions.
 const EARLIER: &str = "earlier";
 
-fn stored(format: u32) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("formats/{format}.tar.gz"))
+/// Pessimistic locks of so many milliseconds outlive the project.
+const FOR_EVER: u64 = 1 << 45;
+const AS_ROOT: [&str; 4] = ["-c", "--owner=0", "--group=0", "--numeric-owner"];
+
+fn stored(kind: &str, format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("formats/{kind}-{format}.tar.gz"))
+}
+
+fn format_of_backup(dir: &TempDir) -> u32 {
+    let manifest = fs::read(dir.path().join("backup.manifest")).unwrap();
+    let text = String::from_utf8_lossy(&manifest);
+    text.lines().next().unwrap().trim_start_matches("flotilla backup ").parse().unwrap()
 }
 
 fn format_of(node: &Node) -> u32 {
@@ -37,11 +50,14 @@ fn tar(folder: &Path, archive: &Path, arguments: &[&str]) {
 async fn a_stored_folder_of_every_format_opens_whole() {
     let newest = format_of(Cluster::start(1).await.node(1));
     for format in 1..=newest {
-        assert!(stored(format).exists(), "no folder of format {format} is stored; see CONTRIBUTING.md");
+        assert!(
+            stored("folder", format).exists(),
+            "no folder of format {format} is stored; see CONTRIBUTING.md"
+        );
         let mut cluster = Cluster::planned(1);
         let node = cluster.node(1);
         fs::create_dir(&node.dir).unwrap();
-        tar(&node.dir, &stored(format), &["-x"]);
+        tar(&node.dir, &stored("folder", format), &["-x"]);
         assert_eq!(format_of(node), format);
         // The second time, it is as this build has left it.
         for _ in 0..2 {
@@ -54,17 +70,38 @@ async fn a_stored_folder_of_every_format_opens_whole() {
 }
 
 #[tokio::test]
+async fn a_stored_backup_of_every_format_restores_whole() {
+    let fresh = tempdir().unwrap();
+    run(&Cluster::start(1).await, "backup", &fresh).await.succeeded();
+    for format in 1..=format_of_backup(&fresh) {
+        assert!(
+            stored("backup", format).exists(),
+            "no backup of format {format} is stored; see CONTRIBUTING.md"
+        );
+        let (cluster, dir) = (Cluster::start(1).await, tempdir().unwrap());
+        tar(dir.path(), &stored("backup", format), &["-x"]);
+        assert_eq!(format_of_backup(&dir), format);
+        run(&cluster, "restore", &dir).await.succeeded();
+        assert_has_the_data(&cluster).await;
+    }
+}
+
+/// One that exists stays as it is.
+#[tokio::test]
 #[ignore = "it writes into the checkout"]
-async fn store_a_folder_of_this_format() {
-    let mut cluster = Cluster::start(1).await;
-    let archive = stored(format_of(cluster.node(1)));
-    assert!(!archive.exists(), "{} exists, and must stay as it is once released", archive.display());
-    fill(&cluster).await;
+async fn store_the_formats_that_are_new() {
+    let (mut cluster, backup) = (Cluster::start(1).await, tempdir().unwrap());
+    let store = |folder: &Path, archive: PathBuf| {
+        if !archive.exists() {
+            tar(folder, &archive, &[&AS_ROOT[..], &["--exclude=RESERVE", "--exclude=LOG*", "."]].concat());
+        }
+    };
+    fill(&cluster, &backup).await;
     cluster.kill_all().await;
-    fs::create_dir_all(archive.parent().unwrap()).unwrap();
-    let arguments =
-        ["-c", "--owner=0", "--group=0", "--numeric-owner", "--exclude=RESERVE", "--exclude=LOG*", "."];
-    tar(&cluster.node(1).dir, &archive, &arguments);
+    store(&cluster.node(1).dir, stored("folder", format_of(cluster.node(1))));
+    cluster.restart_all().await;
+    run(&cluster, "backup", &backup).await.succeeded();
+    store(backup.path(), stored("backup", format_of_backup(&backup)));
 }
 
 fn numbered(prefix: &str) -> impl Iterator<Item = (Bytes, Bytes)> {
@@ -76,7 +113,8 @@ async fn shop(cluster: &Cluster) -> RawClient {
     RawClient::new_with_config(cluster.endpoints(), config).await.unwrap()
 }
 
-async fn fill(cluster: &Cluster) {
+/// It takes a backup on the way, for a later one to add a layer to.
+async fn fill(cluster: &Cluster, backup: &TempDir) {
     let (admin, raw, txn) = (cluster.admin(), cluster.client().await, connect(cluster).await);
     for (name, value) in [("snapshot.rate", "7MiB"), ("log.max_entries", "10")] {
         cluster.set(name, value).await;
@@ -96,6 +134,7 @@ async fn fill(cluster: &Cluster) {
     raw.put_with_ttl("lasting", "long", CENTURY).await.unwrap();
     raw.put_with_ttl("brief", "short", Duration::from_secs(1)).await.unwrap();
     shop.put("flushed".to_owned(), "in a keyspace").await.unwrap();
+    assert!(txn.gc(txn.current_timestamp().await.unwrap()).await.unwrap());
     put(&txn, &[("apple", "old"), ("pear", "old"), ("plum", "old")]).await;
     raw.put(EARLIER, bare::now(&txn).await.to_string()).await.unwrap();
     cluster.node(1).wait_for_metric("flotilla_log_entries_compacted_total", |dropped| dropped > 0).await;
@@ -104,6 +143,8 @@ async fn fill(cluster: &Cluster) {
     for range in admin.ranges().await.unwrap() {
         admin.compact_range(RangeId(range.id), |_| {}).await.unwrap();
     }
+
+    run(cluster, "backup", backup).await.succeeded();
 
     // What only the log holds.
     let newest_file = cluster.node(1).newest_data_file();
@@ -118,6 +159,23 @@ async fn fill(cluster: &Cluster) {
     change.put("apple".to_owned(), "changed").await.unwrap();
     change.delete("plum".to_owned()).await.unwrap();
     change.commit().await.unwrap();
+    // A transaction that has been rolled back on one key, and holds a pessimistic lock on another.
+    let start_version = earlier(&raw.get(EARLIER).await.unwrap().unwrap());
+    let rollback = BatchRollbackRequest { start_version, keys: vec!["undone".into()], context: None };
+    assert_eq!(bare::send(cluster, "undone", rollback).await.key_error, None);
+    let lock = PessimisticLockRequest {
+        mutations: vec![Mutation {
+            key: "taken".into(),
+            op: Op::PessimisticLock.into(),
+            ..Mutation::default()
+        }],
+        primary_lock: "taken".into(),
+        start_version,
+        for_update_ts: start_version,
+        lock_ttl: FOR_EVER,
+        ..Default::default()
+    };
+    assert_eq!(bare::send(cluster, "taken", lock).await.errors, []);
     // Two transactions whose clients died: one after its commit point, and one before it.
     for (keys, is_committed) in [(["cherry", "quince"], true), (["date", "pear"], false)] {
         let start = bare::now(&txn).await;
@@ -131,6 +189,10 @@ async fn fill(cluster: &Cluster) {
     assert_eq!(cluster.node(1).newest_data_file(), newest_file, "a flush came in between; try again");
 }
 
+fn earlier(value: &[u8]) -> u64 {
+    str::from_utf8(value).unwrap().parse().unwrap()
+}
+
 async fn assert_is_whole(cluster: &Cluster) {
     let (admin, raw, txn) = (cluster.admin(), cluster.client().await, connect(cluster).await);
     let ranges = admin.ranges().await.unwrap();
@@ -141,6 +203,32 @@ async fn assert_is_whole(cluster: &Cluster) {
     let settings = admin.settings().await.unwrap();
     assert!(settings.iter().any(|it| it.name == "snapshot.rate" && it.value == "7MiB"), "{settings:?}");
 
+    assert_has_the_data(cluster).await;
+
+    let earlier = earlier(&raw.get(EARLIER).await.unwrap().unwrap());
+    let mut past = txn.snapshot(Timestamp::from_version(earlier), optimistic());
+    for key in ["apple", "plum"] {
+        assert_eq!(past.get(key.to_owned()).await.unwrap().unwrap(), b"old");
+    }
+    assert!(
+        bare::send(cluster, "apple", bare::get("apple", 1))
+            .await
+            .key_error
+            .unwrap()
+            .abort
+            .contains("safe point")
+    );
+    let late = bare::send(cluster, "undone", bare::prewrite(&["undone"], "undone", earlier)).await;
+    assert_eq!(late.errors.len(), 1, "the rollback is forgotten");
+    let rival =
+        bare::send(cluster, "taken", bare::prewrite(&["taken"], "taken", bare::now(&txn).await)).await;
+    assert_eq!(rival.errors[0].locked.as_ref().map(|lock| lock.lock_type()), Some(Op::PessimisticLock));
+    assert_eq!(cluster.cli("check --json").await.json()["consistent"], true);
+}
+
+/// What a backup keeps too.
+async fn assert_has_the_data(cluster: &Cluster) {
+    let (raw, txn) = (cluster.client().await, connect(cluster).await);
     let earlier = raw.get(EARLIER).await.unwrap().unwrap();
     let single = [("lasting", "long"), ("over", "new"), ("young", "long")]
         .map(|(key, value)| (key.into(), value.into()));
@@ -157,10 +245,4 @@ async fn assert_is_whole(cluster: &Cluster) {
     }
 
     assert_eq!(contents(&txn).await, ["apple=changed", "cherry=new", "pear=old", "quince=new"]);
-    let earlier = Timestamp::from_version(str::from_utf8(&earlier).unwrap().parse().unwrap());
-    let mut past = txn.snapshot(earlier, optimistic());
-    for key in ["apple", "plum"] {
-        assert_eq!(past.get(key.to_owned()).await.unwrap().unwrap(), b"old");
-    }
-    assert_eq!(cluster.cli("check --json").await.json()["consistent"], true);
 }

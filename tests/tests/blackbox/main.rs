@@ -31,3 +31,4 @@ mod stock_client;
 mod timestamps;
 mod transactions;
 mod versions;
+mod visitors;

@@ -64,3 +64,19 @@ async fn a_newcomer_that_shares_no_protocol_neither_joins_nor_founds_a_cluster()
     newcomer.cli("init --replicas 1 --force").await.failed_with("protocols 2 to 3");
     assert_eq!(cluster.admin().status().await.unwrap().nodes.len(), 1);
 }
+
+#[tokio::test]
+async fn a_newcomer_must_share_a_protocol_with_every_member_that_is_up() {
+    let (mut cluster, mut newcomer) = (Cluster::start(2).await, Cluster::planned(1));
+    cluster.node_mut(2).stop().await;
+    let _next_release = spawn_speaking(&cluster, 2, "1-2");
+    let admin = cluster.node(2).admin();
+    wait_for("node 2 knows node 1", async || {
+        require(admin.status().await?, |it| it.nodes[0].state == "up" && it.nodes[0].version == RELEASE)
+    })
+    .await;
+    newcomer.node_mut(1).join = vec![cluster.node(2).address.to_string()];
+    let too_new = spawn_speaking(&newcomer, 1, "2-3");
+    wait_until_refused(&too_new).await;
+    assert_eq!(admin.status().await.unwrap().nodes.len(), 2);
+}

@@ -93,6 +93,7 @@ impl World {
             raw_address: address.clone(),
         };
         Ok(Location {
+            cluster_id: 1,
             range: self.ranges.iter().rfind(starts_by_key).cloned(),
             nodes: (1..).zip(&self.addresses).map(node).collect(),
         })

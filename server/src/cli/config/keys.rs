@@ -2,7 +2,6 @@
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
 
 use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{Arg, Command, CommandFactory};
@@ -14,6 +13,9 @@ use crate::cli::Cli;
 pub const FILE_KEY: &str = "config";
 /// Flags that `start` accepts and that say nothing about a node.
 const OTHER_FLAGS: [&str; 3] = ["endpoint", "json", "help"];
+
+/// The least [`likeness`] that is worth a suggestion.
+const ALIKE: f64 = 0.6;
 
 pub struct Key {
     /// As it is written in the file.
@@ -54,6 +56,10 @@ impl Key {
         matches!(self.arg.get_value_names(), Some([name]) if ["FILE", "DIR"].contains(&name.as_str()))
     }
 
+    fn is_verbatim(&self) -> bool {
+        self.is_path() || matches!(self.arg.get_value_names(), Some([name]) if name == "NAME")
+    }
+
     pub fn meaning_if_unset(&self) -> String {
         let help = self.arg.get_help().map(ToString::to_string).unwrap_or_default();
         help.split_once("[default: ").map_or("none", |(_, rest)| rest.trim_end_matches(']')).to_owned()
@@ -67,8 +73,13 @@ impl Key {
                 .map(|is_on| is_on.to_string().into())
                 .map_err(|_| "it must be true or false".into());
         }
-        if self.is_path() && Path::new(value).starts_with("~") {
-            return Err("only a shell expands ~; write the whole path".into());
+        let text = value.to_string_lossy();
+        if let Some(sign) = text.chars().next().filter(|sign| self.is_path() && "~$".contains(*sign)) {
+            return Err(format!("only a shell expands {sign}; write the whole path"));
+        }
+        // A size or an address is parsed, but a name or a path would differ unseen from what it looks like.
+        if let Some(c) = text.chars().find(|c| self.is_verbatim() && is_invisible(*c)) {
+            return Err(format!("it has the invisible character U+{:04X}; type it afresh", u32::from(c)));
         }
         let alone = Arg::new("value")
             .value_parser(self.arg.get_value_parser().clone())
@@ -97,9 +108,21 @@ impl Key {
     }
 }
 
+/// Controls, format characters, and spaces other than the plain one. Those are what Rust's own escaping hides.
+fn is_invisible(c: char) -> bool {
+    c.is_control() || format!("a{c}").escape_debug().to_string().starts_with("a\\u")
+}
+
 /// Case makes no difference, nor whether words are joined by `_`, `-` or `.`.
 fn plain(name: &str) -> String {
     name.trim_start_matches('-').to_lowercase().replace(['-', '.'], "_")
+}
+
+/// From 0 to 1. A name is like one that it is a part of, as `data_dir` is like `dir`.
+fn likeness(one: &str, other: &str) -> f64 {
+    let is_part_of = |part: &str, whole: &str| format!("_{whole}_").contains(&format!("_{part}_"));
+    let spelling = strsim::normalized_damerau_levenshtein(one, other);
+    if is_part_of(one, other) || is_part_of(other, one) { ALIKE + spelling * (1.0 - ALIKE) } else { spelling }
 }
 
 /// Finds a key of the file, or says what was probably meant.
@@ -113,13 +136,13 @@ pub fn named<'a>(keys: &'a [Key], written: &str) -> Result<&'a Key, String> {
     }
     let last_part = written.rsplit('.').next().unwrap_or(written);
     let likeness = |name: &str| {
-        let [whole, last] = [written, last_part].map(|it| strsim::jaro(&plain(it), &plain(name)));
+        let [whole, last] = [written, last_part].map(|it| likeness(&plain(it), &plain(name)));
         whole.max(last)
     };
     let settings = SETTINGS.iter().map(|setting| (setting.name, true));
     let candidates = settings.chain(in_file().map(|key| (key.name.as_str(), false)));
     let nearest = candidates.max_by(|a, b| likeness(a.0).total_cmp(&likeness(b.0)));
-    Err(match nearest.filter(|(name, _)| likeness(name) > 0.7) {
+    Err(match nearest.filter(|(name, _)| likeness(name) >= ALIKE) {
         Some((name, true)) => {
             let what = if plain(name) == plain(written) { "is" } else { "is not a key, but is like" };
             format!(

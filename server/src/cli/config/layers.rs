@@ -94,7 +94,10 @@ fn given(key: &Key, flags: &ArgMatches) -> Result<Option<(Source, OsString)>> {
         let values: Vec<_> = flags.get_raw(id).into_iter().flatten().collect();
         return Ok(Some((Source::Flag, values.join(OsStr::new(",")))));
     }
-    let Some(value) = env::var_os(key.variable()).filter(|value| !value.is_empty()) else { return Ok(None) };
+    let trimmed = |value: OsString| value.to_str().map_or(value.clone(), |text| text.trim().into());
+    let Some(value) = env::var_os(key.variable()).map(trimmed).filter(|value| !value.is_empty()) else {
+        return Ok(None);
+    };
     let checked =
         key.check(&value).map_err(|cause| anyhow!("{} cannot be {value:?}: {cause}", key.variable()))?;
     Ok(Some((Source::Variable, checked)))

@@ -8,6 +8,7 @@ use std::{env, fs, io};
 
 use anyhow::{Context, Result, bail};
 use flotilla_engine::MemoryBudget;
+use flotilla_proto::units::exact_size;
 use tokio::net::TcpSocket;
 
 use super::certificates::{self, Certificates};
@@ -67,7 +68,7 @@ impl Plan {
             "--join".into(),
             join.join(",").into(),
             "--memory".into(),
-            MemoryBudget::for_this_machine(self.nodes.len() as u64).bytes().to_string().into(),
+            exact_size(MemoryBudget::for_this_machine(self.nodes.len() as u64).bytes()).into(),
         ];
         let tls = self.certificates.iter().flat_map(|it| certificates::flags(&it.node));
         arguments.extend(tls.map(OsString::from));

@@ -1,5 +1,5 @@
 //! Bounds the memory that callers can make a node hold for messages on their way in or out. It lies under
-//! every gRPC call of both ports, and knows nothing of what the calls mean.
+//! every call and page of both ports, and knows nothing of what the calls mean.
 //!
 //! # Invariants
 //! 1. A message in transit is either covered by a share of a pool, or charged to its connection.
@@ -12,6 +12,7 @@ mod call;
 mod connections;
 mod inbound;
 mod outbound;
+mod pages;
 mod pool;
 mod socket;
 mod streams;
@@ -22,7 +23,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use axum::http::header::CONTENT_TYPE;
 use axum::http::{Request, Response};
 use flotilla_engine::MemoryBudget;
 use flotilla_proto::census::Census;
@@ -38,10 +38,12 @@ use tonic::service::Routes;
 pub(crate) use self::call::Call;
 pub(crate) use self::connections::Charge;
 use self::connections::{Connection, Connections, Kind};
+use self::pages::Visit;
 use self::pool::Pools;
 pub(crate) use self::pool::Share;
 use self::socket::{Origin, Socket};
 pub(crate) use self::streams::{decode_stream, encode_stream};
+use super::access;
 use super::gate::Gate;
 
 /// Before each message: a flag for compression, and the length.
@@ -152,14 +154,14 @@ impl Service<Request<Body>> for Guarded {
             return std::future::ready(Ok(Status::internal("a call has no connection").into_http())).boxed();
         };
         if let Some(refusal) = self.intake.gate.refusal(caller, connection.from, &request) {
-            return std::future::ready(Ok(refusal)).boxed();
+            return std::future::ready(Ok(refusal.map(|body| Visit::on(connection).answer(body)))).boxed();
         }
-        let content_type = request.headers().get(CONTENT_TYPE);
+        if !access::is_call(request.uri().path()) {
+            let visit = Visit::on(connection);
+            let charged = |page: Response<Body>| page.map(|body| visit.answer(body));
+            return self.routes.call(request).map(|page| page.map(charged)).boxed();
+        }
         let method = self.intake.census.method(request.uri().path());
-        if method.is_none() && !content_type.is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
-        {
-            return self.routes.call(request).boxed();
-        }
         let call = match self.intake.begin(connection, &request) {
             Ok(call) => call,
             Err(refusal) => return std::future::ready(Ok(refusal.into_http())).boxed(),

@@ -10,6 +10,8 @@ use rustix::process::Signal;
 use serde_json::json;
 use tokio::process::Command;
 
+use super::cli_as;
+
 #[tokio::test]
 async fn keys_are_secret_and_nothing_is_overwritten_unasked() {
     let sandbox = Sandbox::claim();
@@ -93,4 +95,25 @@ async fn the_bench_tool_uses_a_certificate() {
         let report = run("flotilla-bench", &line).await.json();
         assert!(report["errors"] == 0 && report["ops"].as_u64() > Some(0), "{report}");
     }
+}
+
+/// These make a node call the others, as a peer and as a client.
+#[tokio::test]
+async fn commands_that_span_the_cluster_work_and_need_an_admin() {
+    let (source, target, sandbox) =
+        (Cluster::with_tls(2).await, Cluster::with_tls(1).await, Sandbox::claim());
+    let right = source.split(&["m"]).await[0];
+    for range in source.admin().ranges().await.unwrap() {
+        source.transfer_leader(range.id, 2).await;
+    }
+    cli_as(&source, Role::Client, "put key value").await.succeeded();
+    let [backup, restore] =
+        ["backup", "restore"].map(|it| format!("{it} {}", sandbox.path("backup").display()));
+    for line in [&backup, "check", &format!("range merge {right}"), "node drain 2"] {
+        cli_as(&source, Role::Client, line).await.failed_with("needs the admin role");
+        cli_as(&source, Role::Admin, line).await.succeeded();
+    }
+    cli_as(&target, Role::Client, &restore).await.failed_with("needs the admin role");
+    cli_as(&target, Role::Admin, &restore).await.succeeded();
+    assert_eq!(cli_as(&target, Role::Client, "get key").await.text(), "value\n");
 }

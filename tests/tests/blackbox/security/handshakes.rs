@@ -25,8 +25,14 @@ async fn plain_text_is_refused_on_both_ports() {
         let (code, text) = http::get(address, "/health").await.unwrap();
         assert!(code == 403 && text.contains("takes only TLS"), "{code} {text}");
     }
-    let stock = tikv_client::RawClient::new(vec![cluster.node(1).raw_address().to_string()]).await;
-    assert!(stock.is_err());
+    let count_refusals = async || {
+        let metrics =
+            page(&cluster, Some(&cluster.certs().files(Role::Monitor)), "/metrics").await.unwrap().1;
+        http::metric(&metrics, "flotilla_tls_refusals_total").unwrap()
+    };
+    let refusals = count_refusals().await;
+    assert!(tikv_client::RawClient::new(vec![cluster.node(1).raw_address().to_string()]).await.is_err());
+    assert!(count_refusals().await > refusals);
     assert!(cluster.node(1).log().contains("plain text"));
 }
 
@@ -142,9 +148,10 @@ async fn listening_beyond_loopback_needs_tls_or_consent() {
         ("0.0.0.0", "0.0.0.0", Some(&*certificate), "not-a-folder"),
     ] {
         let mut node = Process::spawn("node", "start", |command| {
-            command.arg("--dir").arg(&file).args(option);
+            command.arg("--dir").arg(&file).args(option).arg(format!("--advertise=127.0.0.1:{port}"));
             command.args([format!("--listen={main}:{port}"), format!("--raw-listen={raw}:{}", port + 1)])
         });
-        node.fails_with(cause).await;
+        assert_eq!(node.ended().await.code(), Some(if cause == "--insecure" { 2 } else { 1 }));
+        assert!(node.stderr().contains(cause), "{}", node.stderr());
     }
 }

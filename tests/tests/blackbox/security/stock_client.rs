@@ -31,4 +31,5 @@ async fn raw_and_transactional_calls_work_with_a_client_certificate() {
     txn.commit().await.unwrap();
 
     assert!(RawClient::new_with_config(vec![raw], config(Role::Monitor)).await.is_err());
+    assert!(cluster.node(1).log().contains("needs the client role"));
 }

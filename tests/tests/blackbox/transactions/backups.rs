@@ -6,13 +6,14 @@ use flotilla_client::{NodeId, RangeId};
 use flotilla_proto::tikv::kvrpcpb::PrewriteRequest;
 use flotilla_tests::{Cluster, wait_for, wait_until};
 use futures::future::join_all;
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::{TempDir, tempdir};
-use tikv_client::RawClient;
+use tikv_client::{RawClient, Timestamp, TimestampExt};
 
 use super::bare::{commit, get, now, prewrite, send};
-use super::upheaval::{audit, keep_working, open_accounts};
+use super::upheaval::{audit_at, keep_working, open_accounts};
 use super::*;
-use crate::backups::{assert_far_smaller, run, value};
+use crate::backups::{assert_far_smaller, run, spawn, value};
 
 const HOUR_MILLIS: u64 = 3_600_000;
 
@@ -27,7 +28,7 @@ async fn backups_during_transfers_and_rebalancing_restore_with_the_right_total()
     let (mut cluster, [stalled, repeated]) = (Cluster::start(4).await, [(); 2].map(|()| tempdir().unwrap()));
     let (client, ranges) = (connect(&cluster).await, split(&cluster, &["k02", "k04", "k06", "k08"]).await);
     open_accounts(&client).await;
-    let opening = contents(&client).await;
+    let opening = audit_at(&client, client.current_timestamp().await.unwrap()).await.unwrap();
     let (done, kinds) = (Cell::new(0), [optimistic(), optimistic(), pessimistic()]);
     let workers = join_all(kinds.map(|kind| keep_working(&client, Some(kind), &done)));
     let progress = async || {
@@ -39,43 +40,47 @@ async fn backups_during_transfers_and_rebalancing_restore_with_the_right_total()
         // This one has its timestamp, and is stuck in its first range while all else changes.
         cluster.transfer_leader(cluster.range_of("").await.id, 2).await;
         cluster.set("snapshot.rate", "1").await;
-        let line =
-            format!("backup {} --endpoint {}", stalled.path().display(), cluster.endpoints().join(","));
-        let meanwhile = async {
-            wait_until("node 2 is copying", async || !cluster.node(2).snapshot_folders().is_empty()).await;
-            progress().await;
-            let collect = async || Ok(client.gc(client.current_timestamp().await?).await?);
-            assert!(
-                !wait_for("a collector gets through", collect).await,
-                "the safe point has passed the backup"
-            );
-            cluster.admin().merge(RangeId(ranges[0]), RangeId(ranges[1])).await.unwrap();
-            cluster.cli(&format!("range compact {}", ranges[0])).await.succeeded();
-            split(&cluster, &["k10"]).await;
-            cluster.node_mut(2).kill().await;
-            cluster.node_mut(2).start().await;
-            cluster.set("snapshot.rate", "0").await;
-            cluster.admin().move_replica(RangeId(ranges[3]), NodeId(1), NodeId(4), |_| {}).await.unwrap();
-        };
-        tokio::join!(flotilla_tests::run("flotilla", &line), meanwhile).0.succeeded();
+        let mut backup = spawn(&cluster, "backup", &stalled);
+        wait_until("node 2 is copying", async || !cluster.node(2).snapshot_folders().is_empty()).await;
+        progress().await;
+        let collect = async || Ok(client.gc(client.current_timestamp().await?).await?);
+        assert!(!wait_for("a collector gets through", collect).await, "the safe point has passed the backup");
+        cluster.admin().merge(RangeId(ranges[0]), RangeId(ranges[1])).await.unwrap();
+        cluster.cli(&format!("range compact {}", ranges[0])).await.succeeded();
+        split(&cluster, &["k10"]).await;
+        cluster.node_mut(2).kill().await;
+        cluster.node_mut(2).start().await;
 
+        // Moves need the rate, so the backup is held still until the balancer has made some.
+        assert_eq!(backup.try_wait().unwrap(), None);
+        let pid = Pid::from_raw(backup.id().unwrap() as i32).unwrap();
+        kill_process(pid, Signal::STOP).unwrap();
+        cluster.set("snapshot.rate", "0").await;
+        cluster.admin().move_replica(RangeId(ranges[3]), NodeId(1), NodeId(4), |_| {}).await.unwrap();
         cluster.set("balance", "true").await;
+        cluster.node(4).wait_for_metric("flotilla_replicas", |replicas| replicas >= 3).await;
+        kill_process(pid, Signal::CONT).unwrap();
+        assert!(backup.wait().await.unwrap().success());
+
+        let mut timestamp = 0;
         for _ in 0..3 {
             progress().await;
-            run(&cluster, "backup", &repeated).await.succeeded();
+            timestamp = run(&cluster, "backup", &repeated).await.json()["timestamp"].as_u64().unwrap();
         }
+        wait_for("the source is audited", async || {
+            audit_at(&client, Timestamp::from_version(timestamp)).await
+        })
+        .await
     };
-    tokio::select! {
-        _ = workers => unreachable!("they never end"),
-        () = backups => {}
-    }
-    drop(cluster);
-    for (nodes, dir) in [(1, &stalled), (2, &repeated)] {
+    let at_last_backup =
+        tokio::select! { _ = workers => unreachable!("they never end"), seen = backups => seen };
+    let audit_restored = async |nodes, dir| {
         let cluster = restored(nodes, dir).await;
         let client = connect(&cluster).await;
-        audit(&client).await.unwrap();
-        assert_ne!(contents(&client).await, opening);
-    }
+        audit_at(&client, client.current_timestamp().await.unwrap()).await.unwrap()
+    };
+    assert_ne!(audit_restored(1, &stalled).await, opening);
+    assert_eq!(audit_restored(2, &repeated).await, at_last_backup);
 }
 
 #[tokio::test]
@@ -159,4 +164,40 @@ async fn keyspaces_and_time_go_on_from_a_backup_and_its_changes() {
     assert!(matches!(raw.get_key_ttl_secs("brief".to_owned()).await.unwrap(), Some(1..=3600)));
     put(&client, &[("k0", "later")]).await;
     assert_eq!(contents(&client).await[0], "k0=later");
+}
+
+/// Large enough to be read from a checkpoint, and to be compared in several windows.
+#[tokio::test]
+async fn a_later_backup_of_a_large_range_is_small_and_whole() {
+    const KEYS: usize = 36_000;
+    let (cluster, dir) = (Cluster::start(1).await, tempdir().unwrap());
+    let (client, range) = (connect(&cluster).await, split(&cluster, &["k"]).await[0]);
+    let write = async |numbers: Vec<usize>| {
+        let mut txn = client.begin_with_options(optimistic().try_one_pc()).await.unwrap();
+        for number in numbers {
+            txn.put(format!("k{number:05}"), value(256)).await.unwrap();
+        }
+        txn.commit().await.unwrap();
+    };
+    for first in (0..KEYS).step_by(40) {
+        write((first..first + 40).collect()).await;
+    }
+    cluster.admin().compact_range(RangeId(range), |_| {}).await.unwrap();
+    let first = run(&cluster, "backup", &dir).await.json();
+    for first in (0..KEYS).step_by(4000) {
+        write((first..first + 4000).step_by(100).collect()).await;
+    }
+    assert_far_smaller(&run(&cluster, "backup", &dir).await.json(), &first);
+    assert!(cluster.node(1).metric("flotilla_snapshot_checkpoints_total").await >= 2);
+
+    let restored = restored(1, &dir).await;
+    let copy = connect(&restored).await;
+    for first in (0..KEYS).step_by(4000) {
+        let read = async |client: &TransactionClient| -> Vec<_> {
+            let mut snapshot = client.snapshot(client.current_timestamp().await.unwrap(), optimistic());
+            snapshot.scan(format!("k{first:05}").."z".to_owned(), 4000).await.unwrap().collect()
+        };
+        let (expected, found) = (read(&client).await, read(&copy).await);
+        assert!(expected.len() == 4000 && found == expected, "from key {first}");
+    }
 }

@@ -41,6 +41,7 @@ macro_rules! bare {
 
 bare!(Get: GetRequest => GetResponse, Prewrite: PrewriteRequest => PrewriteResponse,
     Commit: CommitRequest => CommitResponse, ScanLock: ScanLockRequest => ScanLockResponse,
+    PessimisticLock: PessimisticLockRequest => PessimisticLockResponse, BatchRollback: BatchRollbackRequest => BatchRollbackResponse,
     ResolveLock: ResolveLockRequest => ResolveLockResponse, DeleteRange: DeleteRangeRequest => DeleteRangeResponse);
 
 /// Makes one attempt, at the leader that the given node names for the key.

@@ -6,7 +6,7 @@ use anyhow::Context;
 use flotilla_client::{NodeId, RangeId};
 use flotilla_tests::{Cluster, wait_for, wait_until};
 use futures::future::join_all;
-use tikv_client::Transaction;
+use tikv_client::{Timestamp, Transaction};
 
 use super::*;
 
@@ -39,8 +39,13 @@ fn was_refused(error: &tikv_client::Error) -> bool {
     ["conflict: Some", "ResolveLockError"].iter().any(|sign| format!("{error:?}").contains(sign))
 }
 
-pub async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
-    let mut snapshot = client.snapshot(client.current_timestamp().await?, optimistic());
+async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
+    audit_at(client, client.current_timestamp().await?).await.map(drop)
+}
+
+/// Returns the balances.
+pub async fn audit_at(client: &TransactionClient, moment: Timestamp) -> anyhow::Result<Vec<i64>> {
+    let mut snapshot = client.snapshot(moment, optimistic());
     let balances: Vec<_> =
         snapshot.scan(account(0)..account(99), 99).await?.map(|pair| balance(pair.1)).collect();
     assert_eq!(
@@ -48,7 +53,7 @@ pub async fn audit(client: &TransactionClient) -> anyhow::Result<()> {
         (ACCOUNTS, ACCOUNTS * OPENING_BALANCE),
         "{balances:?}"
     );
-    Ok(())
+    Ok(balances)
 }
 
 /// Counts its successes. With no options it audits instead.
