@@ -38,18 +38,19 @@ async fn backups_during_transfers_and_rebalancing_restore_with_the_right_total()
     let backups = async {
         progress().await;
         // This one has its timestamp, and is stuck in its first range while all else changes.
-        cluster.transfer_leader(cluster.range_of("").await.id, 2).await;
+        cluster.transfer_leader(cluster.range_of("").await.id, 3).await;
         cluster.set("snapshot.rate", "1").await;
         let mut backup = spawn(&cluster, "backup", &stalled);
-        wait_until("node 2 is copying", async || !cluster.node(2).snapshot_folders().is_empty()).await;
+        wait_until("node 3 is copying", async || !cluster.node(3).snapshot_folders().is_empty()).await;
         progress().await;
         let collect = async || Ok(client.gc(client.current_timestamp().await?).await?);
         assert!(!wait_for("a collector gets through", collect).await, "the safe point has passed the backup");
         cluster.admin().merge(RangeId(ranges[0]), RangeId(ranges[1])).await.unwrap();
         cluster.cli(&format!("range compact {}", ranges[0])).await.succeeded();
         split(&cluster, &["k10"]).await;
-        cluster.node_mut(2).kill().await;
-        cluster.node_mut(2).start().await;
+        // The client takes nodes 2 and 1 in turn as its PD, and can tear a transfer if that one dies.
+        cluster.node_mut(3).kill().await;
+        cluster.node_mut(3).start().await;
 
         // Moves need the rate, so the backup is held still until the balancer has made some.
         assert_eq!(backup.try_wait().unwrap(), None);

@@ -5,6 +5,7 @@ pub mod bare;
 mod basics;
 mod collecting;
 mod locking;
+mod lost_routes;
 mod promises;
 mod sharing;
 mod upheaval;
