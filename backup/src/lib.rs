@@ -24,7 +24,7 @@ use flotilla_proto::{Span, Table};
 pub use crate::error::Error;
 pub use crate::records::check_restorable;
 pub use crate::restore::{Restored, restore};
-pub use crate::serve::{CopyOrder, serve};
+pub use crate::serve::{Asker, Conversation, CopyOrder, Pieces, serve};
 pub use crate::take::{Taken, take};
 
 /// How long one request to hold the safe point lasts.

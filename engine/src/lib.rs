@@ -36,7 +36,7 @@ pub use damage::DataFile;
 pub use data::{Data, Direction, Lookup, ReadView, Tier};
 pub use disk::{DataOp, Disk, LogOp, StoredLog};
 pub use error::{Error, IoContext, Result};
-pub use export::{Checkpoint, Excerpt, Export, Merge, PatchSink, PatchWriter};
+pub use export::{Checkpoint, Excerpt, Export, Merge, PATCH_FILE_BYTES, PatchSink, PatchWriter};
 pub use folder::Folder;
 pub use garbage::Garbage;
 pub use import::{Imported, verify_file};

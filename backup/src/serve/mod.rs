@@ -1,12 +1,12 @@
 //! A node's side of a backup: it holds an image of one range on a thread of its own, and answers asks for it.
 
+mod conversation;
 mod differ;
 
 use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use flotilla_engine::{Error, IoContext, PatchSink, PatchWriter, Result};
@@ -15,19 +15,18 @@ use flotilla_proto::backup::copy_piece::Kind as Piece;
 use flotilla_proto::backup::{CopyAsk, CopyPiece, Ended, FileEnd, Opened};
 use flotilla_proto::{Malformed, NodeId, RangeId, Span, Table};
 use flotilla_snapshot::{Image, Sender};
-use futures::StreamExt;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use ring::digest::{Context, SHA256};
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
+pub use self::conversation::{Asker, Conversation, Pieces};
 pub(crate) use self::differ::Differ;
 use crate::records::as_of;
 
 const MAX_COPIES: usize = 8;
-/// An image keeps files from being freed, so a caller that neither asks nor reads loses it after this long.
-const STALL: Duration = Duration::from_secs(60);
 
 pub struct CopyOrder {
     pub node: NodeId,
@@ -37,8 +36,6 @@ pub struct CopyOrder {
     pub applied_index: u64,
     pub timestamp: u64,
 }
-
-type Pieces = mpsc::Receiver<Result<CopyPiece, Status>>;
 
 struct Server {
     sender: Arc<Sender>,
@@ -50,6 +47,7 @@ struct Server {
 pub fn serve(
     sender: Arc<Sender>,
     order: CopyOrder,
+    asker: Asker,
     asks: BoxStream<'static, CopyAsk>,
 ) -> Result<Pieces, Status> {
     static PLACES: Semaphore = Semaphore::const_new(MAX_COPIES);
@@ -65,31 +63,12 @@ pub fn serve(
     };
     let spawned = std::thread::Builder::new().name("backup-copy".into()).spawn(run);
     spawned.map_err(|cause| Status::unavailable(format!("cannot start a thread: {cause}")))?;
-    let (sent, pieces) = mpsc::channel(1);
-    tokio::spawn(converse(sender, asks, taken, to_send, sent));
-    Ok(pieces)
-}
-
-/// Passes pieces on at the node's rate, and the next ask after each whole answer. Its end stops the thread.
-async fn converse(
-    sender: Arc<Sender>,
-    mut asks: BoxStream<'static, CopyAsk>,
-    taken: mpsc::Sender<CopyAsk>,
-    mut to_send: mpsc::Receiver<Result<Piece, Status>>,
-    sent: mpsc::Sender<Result<CopyPiece, Status>>,
-) -> Option<()> {
-    loop {
-        let piece = to_send.recv().await?;
-        let ends_answer = matches!(piece, Ok(Piece::Opened(_) | Piece::Ended(_)));
-        tokio::select! {
-            () = sender.pace(piece.as_ref().map_or(0, Piece::encoded_len)) => {}
-            () = sent.closed() => return None,
-        }
-        sent.send_timeout(piece.map(|kind| CopyPiece { kind: Some(kind) }), STALL).await.ok()?;
-        if ends_answer {
-            taken.send(timeout(STALL, asks.next()).await.ok()??).await.ok()?;
-        }
-    }
+    let pieces = ReceiverStream::new(to_send).map_ok(|kind| CopyPiece { kind: Some(kind) });
+    let pace = move |bytes| {
+        let sender = sender.clone();
+        async move { sender.pace(bytes).await }
+    };
+    Ok(Conversation { asker, asks, taken, pieces: Box::pin(pieces) }.start(pace))
 }
 
 impl Server {
@@ -125,7 +104,7 @@ impl Server {
         if let Some(mut files) = image.files_of(span).filter(|_| Table::of(&span.start) == Some(Table::Raw)) {
             return files.try_for_each(|(path, linked)| self.send_file(path, linked));
         }
-        let mut sink = SendingSink { server: self, path: image.spare_path() };
+        let mut sink = SendingSink { server: self, image };
         let mut writer = PatchWriter::new(&mut sink);
         self.read(image, span, |key, value| writer.add(key, Some(value)))?;
         writer.finish_file()
@@ -173,15 +152,19 @@ impl Server {
     }
 }
 
-/// Only one file of a patch is on the node's disk at a time.
+/// Each file is sent and deleted before the next is begun.
 struct SendingSink<'a> {
     server: &'a Server,
-    path: PathBuf,
+    image: &'a Image<'a>,
 }
 
 impl PatchSink for SendingSink<'_> {
     fn next_path(&mut self) -> PathBuf {
-        self.path.clone()
+        self.image.spare_path()
+    }
+
+    fn file_bytes(&self) -> u64 {
+        self.image.spare_file_bytes()
     }
 
     fn finished(&mut self, path: PathBuf) -> Result<()> {

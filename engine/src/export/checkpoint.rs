@@ -40,6 +40,15 @@ impl Checkpoint {
         self.image.range_state(range, options::reading(ReadTier::All))
     }
 
+    pub fn read_through(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        self.image.read_through(ReadOptions::default(), span, visit)
+    }
+
+    /// An estimate of what the span takes in files.
+    pub fn bytes_of(&self, span: &Span) -> u64 {
+        self.image.approximate_size(span)
+    }
+
     pub fn export<'a>(&'a self, span: &'a Span, may_link: bool) -> Result<Export<'a>> {
         let mut export = Export { checkpoint: self, span, linked: Vec::new(), others: Vec::new() };
         if !may_link {
@@ -78,7 +87,7 @@ impl Export<'_> {
 
     /// An estimate of the linked files and the patch together.
     pub fn expected_bytes(&self) -> u64 {
-        self.checkpoint.image.approximate_size(self.span)
+        self.checkpoint.bytes_of(self.span)
     }
 
     pub fn write_patch(&self, sink: &mut dyn PatchSink) -> Result<()> {

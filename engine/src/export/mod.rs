@@ -13,4 +13,4 @@ pub(crate) use self::checkpoint::overlaps;
 pub use self::checkpoint::{Checkpoint, Export};
 pub use self::excerpt::Excerpt;
 pub use self::merge::Merge;
-pub use self::writer::{PatchSink, PatchWriter};
+pub use self::writer::{PATCH_FILE_BYTES, PatchSink, PatchWriter};

@@ -10,7 +10,7 @@ use rocksdb::{Options, ReadOptions, SstFileWriter};
 use crate::{Data, Direction, Result, options};
 
 /// Larger than other files, because each may have to land in level 0.
-const PATCH_FILE_BYTES: u64 = 32 << 20;
+pub const PATCH_FILE_BYTES: u64 = 32 << 20;
 
 /// Receives a patch file by file, so that the first can travel while the rest are written.
 pub trait PatchSink {
@@ -18,6 +18,11 @@ pub trait PatchSink {
 
     /// An error stops the export.
     fn finished(&mut self, path: PathBuf) -> Result<()>;
+
+    /// A file is finished once it has this size.
+    fn file_bytes(&self) -> u64 {
+        PATCH_FILE_BYTES
+    }
 }
 
 /// No keys make no files, as RocksDB refuses an empty one.
@@ -52,7 +57,7 @@ impl<'a> PatchWriter<'a> {
             Some(value) => writer.put(key, value)?,
             None => writer.delete(key)?,
         }
-        if writer.file_size() >= PATCH_FILE_BYTES { self.finish_file() } else { Ok(()) }
+        if writer.file_size() >= self.sink.file_bytes() { self.finish_file() } else { Ok(()) }
     }
 
     pub fn finish_file(&mut self) -> Result<()> {

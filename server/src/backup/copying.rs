@@ -2,14 +2,13 @@
 
 use std::future::ready;
 
-use flotilla_backup::CopyOrder;
+use flotilla_backup::{Asker, Conversation, CopyOrder, Pieces};
+use flotilla_proto::backup::CopyAsk;
 use flotilla_proto::backup::copy_ask::Kind;
-use flotilla_proto::backup::{CopyAsk, CopyPiece};
 use flotilla_proto::peer::RelayedCopyAsk;
 use flotilla_proto::{Malformed, RangeId, Span};
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt};
-use prost::Message;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -19,36 +18,29 @@ use super::{for_command, leader_of, moved};
 use crate::node::Node;
 use crate::peers::Lane;
 
-pub(crate) type Pieces = BoxStream<'static, Result<CopyPiece, Status>>;
-
 const NOT_OPENED: Malformed = Malformed("a copy does not start with its opening");
 
 pub(crate) async fn copy_range(node: &Node, mut asks: Streaming<CopyAsk>) -> Result<Pieces, Status> {
     let opening = asks.message().await?.ok_or(NOT_OPENED)?;
     let (leader, range) = leader_of(node, &opening.start).await?;
+    let asks = until_broken(asks);
     if leader == node.id {
-        return open(node, range.id, opening, until_broken(asks)).await.map_err(for_command);
+        return open(node, range.id, opening, Asker::Command, asks).await.map_err(for_command);
     }
     let (caller, mut peer) = (Some(node.peers.caller(leader)), node.peers.client(leader, Lane::Snapshots)?);
-    let (relay, relayed) = mpsc::channel(1);
-    tokio::spawn(async move {
-        let mut ask = Some(opening);
-        while ask.is_some() && relay.send(RelayedCopyAsk { caller, range: range.id.0, ask }).await.is_ok() {
-            ask = asks.message().await.ok().flatten();
-        }
-    });
-    let call = peer.copy_range(ReceiverStream::new(relayed));
+    let (taken, to_relay) = mpsc::channel(1);
+    let relayed = stream::iter([opening]).chain(ReceiverStream::new(to_relay));
+    let call =
+        peer.copy_range(relayed.map(move |ask| RelayedCopyAsk { caller, range: range.id.0, ask: Some(ask) }));
     let pieces = node.peers.while_up(leader, call).await.map_err(for_command)?;
+    let pieces = pieces.into_inner().map_err(for_command).boxed();
     let (receiver, sender) = (node.snapshot_receiver.clone(), node.snapshot_sender.clone());
     // What this node passes on counts towards its rate too, in both directions.
-    let paced = move |piece: CopyPiece| {
-        let (receiver, sender, bytes) = (receiver.clone(), sender.clone(), piece.encoded_len());
-        async move {
-            tokio::join!(receiver.pace(bytes), sender.pace(bytes));
-            Ok(piece)
-        }
+    let pace = move |bytes| {
+        let (receiver, sender) = (receiver.clone(), sender.clone());
+        async move { ((), ()) = tokio::join!(receiver.pace(bytes), sender.pace(bytes)) }
     };
-    Ok(pieces.into_inner().map_err(for_command).and_then(paced).boxed())
+    Ok(Conversation { asker: Asker::Command, asks, taken, pieces }.start(pace))
 }
 
 pub(crate) async fn copy_here(
@@ -57,7 +49,7 @@ pub(crate) async fn copy_here(
     rest: Streaming<RelayedCopyAsk>,
 ) -> Result<Pieces, Status> {
     let asks = until_broken(rest).map(|relayed| relayed.ask.unwrap_or_default()).boxed();
-    open(node, RangeId(first.range), first.ask.unwrap_or_default(), asks).await
+    open(node, RangeId(first.range), first.ask.unwrap_or_default(), Asker::Relay, asks).await
 }
 
 fn until_broken<T: Send + 'static>(
@@ -70,6 +62,7 @@ async fn open(
     node: &Node,
     range: RangeId,
     opening: CopyAsk,
+    asker: Asker,
     asks: BoxStream<'static, CopyAsk>,
 ) -> Result<Pieces, Status> {
     let CopyAsk { start, end, kind: Some(Kind::OpenAtTimestamp(timestamp)) } = opening else {
@@ -85,5 +78,5 @@ async fn open(
     let (span, applied_index) =
         (asked.intersection(&descriptor.span), floor_of(node, &descriptor, timestamp).await?);
     let order = CopyOrder { node: node.id, range, span, applied_index, timestamp };
-    Ok(ReceiverStream::new(flotilla_backup::serve(node.snapshot_sender.clone(), order, asks)?).boxed())
+    flotilla_backup::serve(node.snapshot_sender.clone(), order, asker, asks)
 }

@@ -13,7 +13,9 @@ use flotilla_proto::peer::system_request::Change;
 use flotilla_proto::{Descriptor, Malformed, NodeId};
 use tonic::{Code, Status};
 
-pub(crate) use self::copying::{Pieces, copy_here, copy_range};
+pub(crate) use flotilla_backup::Pieces;
+
+pub(crate) use self::copying::{copy_here, copy_range};
 pub(crate) use self::floors::Floors;
 pub(crate) use self::record::{HALF_RESTORED, change_hold, end_restore, held_back, start_restore};
 pub(crate) use self::restoring::{begin_restore, finish_restore, holds_data, restore_batch, write_here};

@@ -2,16 +2,22 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use flotilla_engine::{Excerpt, IoContext, ReadView, Result};
+use flotilla_engine::{Excerpt, IoContext, PATCH_FILE_BYTES, ReadView, Result};
 use flotilla_proto::{RangeId, RangeState, Span};
 
 use super::Sender;
 use super::checkpoints::Shared;
 use super::cut::TINY_BYTES;
 use crate::folders::{self, Scratch};
+
+/// An image takes at most one part in this many of the disk's spare room, as a node may hold several.
+const PARTS_OF_ROOM: u64 = 16;
+/// Small enough for the least reserve to take one from each image.
+const LEAST_FILE_BYTES: u64 = 256 << 10;
 
 /// A range as of one entry of its log. Every method may wait for the disk.
 pub struct Image<'a> {
@@ -20,11 +26,19 @@ pub struct Image<'a> {
     span: &'a Span,
     frozen: Frozen<'a>,
     dir: Scratch,
+    /// How much it may write to the disk.
+    room: u64,
 }
 
 enum Frozen<'a> {
-    View { view: ReadView<'a>, started: Duration, bounds_version: u64 },
+    View {
+        view: ReadView<'a>,
+        started: Duration,
+        bounds_version: u64,
+    },
     Excerpt(Excerpt),
+    /// For want of room for an excerpt. It keeps all the node's files from being freed.
+    Checkpoint(Arc<Shared>),
 }
 
 impl Sender {
@@ -39,6 +53,7 @@ impl Sender {
     ) -> Result<Option<Image<'a>>> {
         let (data, dir) = (&self.folders.engine.data, self.folders.scratch("out"));
         fs::create_dir(&dir.0).cannot("create", &dir.0)?;
+        let room = self.folders.engine.folder.reserve.spare_bytes()? / PARTS_OF_ROOM;
         let usable = |state: Option<RangeState>, started| {
             let suffices =
                 |it: &RangeState| it.applied_index >= applied_index && it.descriptor.span.covers(span);
@@ -58,9 +73,13 @@ impl Sender {
                 return Ok(None);
             }
             on_frozen()?;
-            Frozen::Excerpt(Excerpt::create(&shared.checkpoint, span, &dir.0)?)
+            if shared.checkpoint.bytes_of(span) <= room {
+                Frozen::Excerpt(Excerpt::create(&shared.checkpoint, span, &dir.0)?)
+            } else {
+                Frozen::Checkpoint(shared)
+            }
         };
-        Ok(Some(Image { sender: self, range, span, frozen, dir }))
+        Ok(Some(Image { sender: self, range, span, frozen, dir, room }))
     }
 
     /// Waits until the bytes may be sent.
@@ -83,6 +102,7 @@ impl Image<'_> {
         match &self.frozen {
             Frozen::View { view, .. } => view.read_through(span, visit),
             Frozen::Excerpt(excerpt) => excerpt.read_through(span, visit),
+            Frozen::Checkpoint(shared) => shared.checkpoint.read_through(span, visit),
         }
     }
 
@@ -98,6 +118,11 @@ impl Image<'_> {
     /// For a file that is deleted with the image.
     pub fn spare_path(&self) -> PathBuf {
         folders::file_path(&self.dir.0, 0)
+    }
+
+    /// How large that file may grow.
+    pub fn spare_file_bytes(&self) -> u64 {
+        self.room.clamp(LEAST_FILE_BYTES, PATCH_FILE_BYTES)
     }
 
     /// To be checked after reading. Deleting files does not spare a view, and that may happen to the

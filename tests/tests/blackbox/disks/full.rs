@@ -3,6 +3,7 @@ use flotilla_client::WriteError;
 use flotilla_tests::{Cluster, History, Node, Volume, Writer, require, wait_for};
 
 use super::{keys, wait_for_remark};
+use crate::backups;
 
 const IS_FULL: &str = "flotilla_disk_full";
 
@@ -70,6 +71,29 @@ async fn deleting_data_makes_room_on_a_full_disk() {
     cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
     client.delete_range("bulk", "bulk~").await.unwrap();
     wait_for("writes are taken again", async || Ok(client.put("more", "value").await?)).await;
+}
+
+#[tokio::test]
+async fn a_range_larger_than_the_room_that_is_left_is_backed_up() {
+    let (volume, dir) = (Volume::of_mib(256), tempfile::tempdir().unwrap());
+    let cluster = cluster_on(&volume, 1).await;
+    let (client, value) = (cluster.client().await, noise(1 << 20));
+    for key in keys("bulk", 40) {
+        client.put(key, value.clone()).await.unwrap();
+    }
+    cluster.cli(&format!("range compact {}", cluster.range_of("bulk").await.id)).await.succeeded();
+    // No file of a range can be linked while it has a range tombstone.
+    client.delete_range("bulk00007a", "bulk00007b").await.unwrap();
+    volume.fill_but_for(4);
+    cluster.node(1).wait_for_metric(IS_FULL, |full| full == 1).await;
+    volume.fill_but_for(12);
+    backups::run(&cluster, "backup", &dir).await.succeeded();
+    let checkpoints = cluster.node(1).metric("flotilla_snapshot_checkpoints_total").await;
+    assert_eq!(checkpoints, 1, "the copy has failed until a compaction came to its aid");
+
+    let restored = Cluster::start(1).await;
+    assert_eq!(backups::run(&restored, "restore", &dir).await.json()["keys"], 40);
+    assert_eq!(restored.client().await.get("bulk00039").await.unwrap(), Some(value));
 }
 
 #[tokio::test]
