@@ -103,6 +103,8 @@ fn lock_key(
             ..Lock::default()
         };
         writer.lock(&key, head, lock);
+    } else if held.is_some() {
+        writer.report_lock(&key, start_ts);
     }
     Ok(value)
 }

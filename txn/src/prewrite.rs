@@ -63,6 +63,7 @@ enum Finding {
     Passed,
     /// These two come of an earlier copy of the request.
     Prewritten {
+        key: Key,
         async_commit_ts: Option<u64>,
     },
     Committed(u64),
@@ -83,7 +84,7 @@ struct Survey {
     free: Vec<Free>,
     /// The size of the values that a commit would move into the past.
     replaced_bytes: usize,
-    has_locks: bool,
+    prewritten: Vec<Key>,
     has_plain_locks: bool,
     promised_ts: u64,
     committed_at: Option<u64>,
@@ -124,6 +125,8 @@ impl Write for PrewriteRequest {
             return Ok(reply(self, commit_ts));
         }
         let commit_ts = pick_commit_ts(self, &survey, writer.max_ts);
+        // The earlier copy's outcome may have been unknown, so that nobody has heard of these.
+        survey.prewritten.iter().for_each(|key| writer.report_lock(key, self.start_version));
         for Free { key, head, latest, intent, value } in survey.free {
             let pushed_to = head.lock.as_ref().map_or(0, |lock| lock.min_commit_ts);
             let async_commit = commit_ts.is_some();
@@ -188,8 +191,8 @@ fn survey(request: &PrewriteRequest, reader: &Reader<'_>) -> Result<Survey, Erro
                 survey.free.push(free);
             }
             Ok(Finding::Passed) => {}
-            Ok(Finding::Prewritten { async_commit_ts }) => {
-                survey.has_locks = true;
+            Ok(Finding::Prewritten { key, async_commit_ts }) => {
+                survey.prewritten.push(key);
                 survey.has_plain_locks |= async_commit_ts.is_none();
                 survey.promised_ts = survey.promised_ts.max(async_commit_ts.unwrap_or(0));
             }
@@ -223,7 +226,10 @@ fn examine(
     let (key, start_ts) = (Key::new(&mutation.key), request.start_version);
     let head = reader.head(&key)?;
     if let Some(lock) = lock_of(&head, start_ts).filter(|lock| lock.intent() != Intent::Pessimistic) {
-        return Ok(Finding::Prewritten { async_commit_ts: lock.async_commit.then_some(lock.min_commit_ts) });
+        return Ok(Finding::Prewritten {
+            key,
+            async_commit_ts: lock.async_commit.then_some(lock.min_commit_ts),
+        });
     }
     let latest = reader.latest(&key)?;
     if lock_of(&head, start_ts).is_none() {
@@ -257,12 +263,13 @@ fn pessimistic_lock_lost(start_ts: u64, key: &Key) -> Error {
 
 /// `None` leaves the transaction to commit in two phases.
 fn pick_commit_ts(request: &PrewriteRequest, survey: &Survey, max_ts: u64) -> Option<u64> {
-    let is_past_one_phase = survey.has_locks || survey.replaced_bytes > MAX_WRITE_BYTES / 2;
+    let has_locks = !survey.prewritten.is_empty();
+    let is_past_one_phase = has_locks || survey.replaced_bytes > MAX_WRITE_BYTES / 2;
     if !request.picks_commit_ts() || survey.has_plain_locks || (request.try_one_pc && is_past_one_phase) {
         return None;
     }
     // Whoever resolves the transaction works its timestamp out from the locks, so the reply must match them.
-    if survey.has_locks && survey.free.is_empty() {
+    if has_locks && survey.free.is_empty() {
         return Some(survey.promised_ts);
     }
     let held = survey.free.iter().flat_map(|free| &free.head.lock);

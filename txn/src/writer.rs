@@ -16,6 +16,7 @@ pub(crate) const STEP_BYTES: usize = 4 << 20;
 #[derive(Debug, Default, PartialEq)]
 pub struct Changes {
     pub mutations: Vec<Mutation>,
+    /// With those that a repeated command has found in place.
     pub locked: Vec<LockEntry>,
     pub unlocked: Vec<LockEntry>,
     /// Keys left for another log entry. The command's reply counts only once there are none.
@@ -54,9 +55,13 @@ impl<'a> Writer<'a> {
         LockEntry { start_ts, head_key: self.reader.stored_key(&key.bound, Slot::Head) }
     }
 
+    pub(crate) fn report_lock(&mut self, key: &Key, start_ts: u64) {
+        self.changes.locked.push(self.entry(key, start_ts));
+    }
+
     /// The key has no lock, or one of the same transaction.
     pub(crate) fn lock(&mut self, key: &Key, head: Head, lock: Lock) {
-        self.changes.locked.push(self.entry(key, lock.start_ts));
+        self.report_lock(key, lock.start_ts);
         self.put_head(key, &Head { lock: Some(lock), ..head });
     }
 

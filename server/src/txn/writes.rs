@@ -11,9 +11,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use flotilla_proto::RangeId;
 use flotilla_proto::tikv::kvrpcpb::{PessimisticLockRequest, PessimisticLockResponse};
 use flotilla_raftstore::{Command, Config, Permit, Proposal, Refusal};
-use flotilla_txn::{Changes, Reader, Write, Writer, check_key};
+use flotilla_txn::{Changes, LockEntry, Reader, Write, Writer, check_key};
 
 use super::Target;
 use super::access::Extent;
@@ -89,6 +90,8 @@ impl Node {
                 return Err(full);
             }
             self.log_changes(target, &permit, &mut changes, promise).await?;
+        } else {
+            self.note_locks(range, &changes.locked, &[]);
         }
         Ok((reply, changes))
     }
@@ -113,14 +116,19 @@ impl Node {
             }
             Err(_) => return outcome,
         };
-        if !(changes.locked.is_empty() && unlocked.is_empty()) {
-            // A later tenure than the command's may have begun, and may have scanned for locks too early.
-            if let Some(tenure) = self.transactions.tenures.current(target.range) {
-                let _ = tenure.locks.update(&changes.locked, unlocked);
-            }
-            self.transactions.waits.wake(unlocked);
-        }
+        self.note_locks(target.range, &changes.locked, unlocked);
         outcome
+    }
+
+    fn note_locks(&self, range: RangeId, locked: &[LockEntry], unlocked: &[LockEntry]) {
+        if locked.is_empty() && unlocked.is_empty() {
+            return;
+        }
+        // A later tenure than the command's may have begun, and may have scanned for locks too early.
+        if let Some(tenure) = self.transactions.tenures.current(range) {
+            let _ = tenure.locks.update(locked, unlocked);
+        }
+        self.transactions.waits.wake(unlocked);
     }
 
     /// A write is settled once a later entry is. A node that no longer leads must commit one to lead again.

@@ -47,8 +47,13 @@ impl Store {
     }
 
     pub fn write<W: Write + Clone>(&mut self, request: W) -> Result<W::Reply, Error> {
+        let before = self.locks.clone();
         let reply = self.write_once(request.clone())?;
         let mut again = Self { max_ts: self.max_ts + 100, ..self.clone() };
+        if request.reads_at() > 0 {
+            // A leader does not know the locks of a request whose outcome was unknown.
+            again.locks.retain(|lock| before.contains(lock));
+        }
         again.write_once(request).expect("a repeat succeeds");
         assert!(again.data == self.data, "a repeat has changed the data");
         Ok(reply)
