@@ -1,5 +1,6 @@
 //! Where a node's log goes, and what it looks like.
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::env;
 use std::io::{self, IsTerminal};
 
@@ -18,6 +19,9 @@ pub enum LogFormat {
 pub fn to_stderr(format: LogFormat) {
     let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+    // Whatever RUST_LOG says, a node tells why it ends.
+    let filter =
+        filter.add_directive(concat!(module_path!(), "=error").parse().expect("a module is a target"));
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)
@@ -28,7 +32,9 @@ pub fn to_stderr(format: LogFormat) {
         LogFormat::Json => {
             logger.json().flatten_event(true).init();
             std::panic::set_hook(Box::new(|panic| {
-                tracing::error!("{panic}");
+                let backtrace =
+                    Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);
+                tracing::error!(backtrace = backtrace.map(tracing::field::display), "{panic}");
                 std::process::abort();
             }));
         }

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 use self::history::History;
 pub(crate) use self::history::{Moment, PERIOD_MILLIS};
-use self::quota::{Group, Quota, Surplus};
+use self::quota::{Group, Quota};
 pub(crate) use self::watching::keep_journal;
 
 /// For a node that connects later.
@@ -59,6 +59,15 @@ pub(crate) fn unix_millis() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
+fn log(kind: Kind, event: &Event, ranges: Option<&str>) {
+    let (name, range, cause) = (name_of(kind), (event.range != 0).then_some(event.range), &*event.why);
+    if event.is_trouble {
+        tracing::warn!(event = name, range, cause, ranges, "{}", event.what);
+    } else {
+        tracing::info!(event = name, range, cause, ranges, "{}", event.what);
+    }
+}
+
 impl Journal {
     pub fn new(me: NodeId) -> Self {
         Self { me, run: fastrand::u64(..), pages: Mutex::default() }
@@ -77,16 +86,11 @@ impl Journal {
 
     /// Logs and lists an event that has been allowed.
     pub fn publish(&self, kind: Kind, event: Event) {
-        self.publish_about(kind, event, None);
+        log(kind, &event, None);
+        self.list(kind, event);
     }
 
-    fn publish_about(&self, kind: Kind, event: Event, ranges: Option<&str>) {
-        let (name, range, cause) = (name_of(kind), (event.range != 0).then_some(event.range), &*event.why);
-        if event.is_trouble {
-            tracing::warn!(event = name, range, cause, ranges, "{}", event.what);
-        } else {
-            tracing::info!(event = name, range, cause, ranges, "{}", event.what);
-        }
+    fn list(&self, kind: Kind, event: Event) {
         // A hand-over is a step of a move or a drain, which is listed with the real reason.
         if kind != Kind::Handover {
             self.write(unix_millis(), Content::Event(Event { kind: kind.into(), ..cut_short(event) }));
@@ -107,14 +111,11 @@ impl Journal {
     /// Sums up the events that the period had no room for.
     fn end_period(&self) {
         let surplus = std::mem::take(&mut self.pages.lock().quota).surplus;
-        for (Group { kind, is_trouble, why }, Surplus { count, ranges }) in surplus {
-            let what = format!("{count} more on node {}", self.me);
-            let ranges: Vec<_> = ranges.iter().map(u64::to_string).collect();
-            self.publish_about(
-                kind,
-                Event { is_trouble, ..events::routine(what, why) },
-                Some(&ranges.join(",")),
-            );
+        for (Group { kind, is_trouble, why }, surplus) in surplus {
+            let what = format!("{} more on node {}", surplus.count, self.me);
+            let event = Event { is_trouble, ..events::routine(what, why) };
+            surplus.lists().iter().for_each(|ranges| log(kind, &event, Some(ranges)));
+            self.list(kind, event);
         }
     }
 

@@ -1,6 +1,6 @@
 //! Keeps a storm of events from flooding the log, and yet loses no range or cause from it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use flotilla_proto::peer::Event;
 
@@ -10,6 +10,8 @@ use super::Kind;
 const EVENTS_PER_PERIOD: u64 = 10;
 const CAUSES_PER_PERIOD: usize = 32;
 const RANGES_PER_CAUSE: usize = 20_000;
+/// journald splits a line at 48 KiB, which would break its JSON.
+const RANGES_PER_LINE: usize = 1000;
 const ANY_CAUSE: &str = "they came too fast to list one by one";
 
 /// Of one period on one node.
@@ -29,7 +31,18 @@ pub(super) struct Group {
 #[derive(Default)]
 pub(super) struct Surplus {
     pub count: u64,
-    pub ranges: Vec<u64>,
+    ranges: BTreeSet<u64>,
+}
+
+impl Surplus {
+    /// The ranges' ids, in as many lists as it takes lines. There is at least one.
+    pub fn lists(&self) -> Vec<String> {
+        let ids: Vec<_> = self.ranges.iter().map(u64::to_string).collect();
+        if ids.is_empty() {
+            return vec![String::new()];
+        }
+        ids.chunks(RANGES_PER_LINE).map(|ids| ids.join(",")).collect()
+    }
 }
 
 impl Quota {
@@ -46,8 +59,8 @@ impl Quota {
         }
         let surplus = self.surplus.entry(group).or_default();
         surplus.count += 1;
-        if surplus.ranges.len() < RANGES_PER_CAUSE && surplus.ranges.last() != Some(range) {
-            surplus.ranges.push(*range);
+        if surplus.ranges.len() < RANGES_PER_CAUSE && *range != 0 {
+            surplus.ranges.insert(*range);
         }
         false
     }
@@ -65,11 +78,28 @@ mod tests {
             let event = Event { range, ..routine(String::new(), range % 2) };
             assert_eq!(quota.allows(Kind::Move, &event), range <= EVENTS_PER_PERIOD);
         }
-        let sums: Vec<_> = quota.surplus.iter().map(|(group, it)| (&*group.why, it.ranges.clone())).collect();
+        let sums: Vec<_> = quota
+            .surplus
+            .iter()
+            .map(|(group, it)| (&*group.why, Vec::from_iter(it.ranges.clone())))
+            .collect();
         assert_eq!(sums, [("0", (12..=1000).step_by(2).collect()), ("1", (11..1000).step_by(2).collect())]);
         assert!(quota.allows(Kind::Move, &trouble(String::new(), "")));
 
         (0..1000).for_each(|cause| _ = quota.allows(Kind::Move, &routine(String::new(), cause)));
         assert_eq!(quota.surplus.len(), CAUSES_PER_PERIOD + 1);
+    }
+
+    #[test]
+    fn a_range_is_listed_once_and_a_long_list_is_divided() {
+        let lists = |ranges: Vec<u64>| {
+            let mut quota = Quota::default();
+            for range in [vec![0; EVENTS_PER_PERIOD as usize], ranges].concat() {
+                quota.allows(Kind::Slow, &Event { range, ..Event::default() });
+            }
+            quota.surplus.pop_first().unwrap().1.lists()
+        };
+        assert_eq!([lists([7, 0, 5].repeat(1000)), lists(vec![0])], [["5,7"], [""]]);
+        assert_eq!(lists((1..=1002).collect())[1..], ["1001,1002"]);
     }
 }

@@ -96,6 +96,7 @@ async fn a_disk_that_hangs_is_logged_and_its_node_does_not_call_itself_healthy()
 #[tokio::test]
 async fn the_last_words_of_a_failing_node_are_json_too() {
     let mut cluster = logging_json(1);
+    cluster.node_mut(1).env = vec![("RUST_LOG", "flotilla_engine=debug")];
     std::fs::write(&cluster.node(1).dir, "not a folder").unwrap();
     assert_eq!(cluster.node_mut(1).spawn().ended().await.code(), Some(1));
     let last = lines_of(&cluster).pop().unwrap();
