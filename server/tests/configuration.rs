@@ -144,3 +144,20 @@ fn the_sample_file_lacks_only_its_certificate_once_all_that_it_offers_is_taken()
     let complaint = of_file(sample.lines().map(taken).collect::<Vec<_>>().join("\n")).unwrap_err();
     assert!(complaint.contains("cannot read etc/absent/"), "{complaint}");
 }
+
+#[test]
+fn a_name_that_does_not_resolve_leaves_the_service_free_to_restart() {
+    // The resolver refuses an empty label without asking anybody.
+    let flags = "--dir data --listen no..host:2379";
+    assert!(run(&format!("config {flags}"), &[], "").unwrap_err().contains("cannot resolve no..host:2379"));
+    let (folder, mut start) = (tempfile::tempdir().unwrap(), Command::new(env!("CARGO_BIN_EXE_flotilla")));
+    let output = start.arg("start").args(flags.split(' ')).env_clear().current_dir(&folder).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8(output.stderr).unwrap().contains("cannot resolve no..host:2379"));
+}
+
+#[test]
+fn a_blank_variable_names_no_certificate() {
+    let json = run("config --json", &[("FLOTILLA_TLS_CERT", " \r")], "").unwrap();
+    assert_eq!(in_force(&json, "tls_cert"), "nothing from default");
+}

@@ -19,9 +19,10 @@ pub struct Flags {
 }
 
 impl Flags {
-    /// A variable that is set but empty counts as unset.
+    /// A variable that is set but blank counts as unset.
     pub fn files(&self) -> Result<Option<Files>, Error> {
-        let given = |path: &Option<OsString>| path.clone().filter(|it| !it.is_empty()).map(PathBuf::from);
+        let is_blank = |path: &OsString| path.to_str().is_some_and(|text| text.trim().is_empty());
+        let given = |path: &Option<OsString>| path.clone().filter(|it| !is_blank(it)).map(PathBuf::from);
         Files::given(given(&self.tls_cert), given(&self.tls_key), given(&self.tls_ca))
     }
 

@@ -25,12 +25,34 @@ pub fn reachable(text: &str) -> Result<String, String> {
     Ok(address)
 }
 
-/// An address to listen on. It prefers IPv4, so that `localhost` is where the default endpoint looks.
-pub fn resolve(text: &str) -> Result<SocketAddr, String> {
-    let (host, port) = host_and_port(text)?;
-    let found = format!("{host}:{port}").to_socket_addrs();
-    let found = found.map_err(|error| format!("cannot resolve the host: {error}"))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
+/// An address to listen on, whose host may be a name.
+#[derive(Clone)]
+pub struct Listen(String);
+
+/// It may pass, as when the machine has only just started.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot resolve {address}, where the node is to listen: {cause}")]
+pub struct Unresolved {
+    address: String,
+    cause: String,
+}
+
+impl Listen {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        host_and_port(text).map(|(host, port)| Self(format!("{host}:{port}")))
+    }
+
+    /// It prefers IPv4, so that `localhost` is where the default endpoint looks.
+    pub fn resolve(&self) -> Result<SocketAddr, Unresolved> {
+        let unresolved = |cause: String| Unresolved { address: self.0.clone(), cause };
+        let found = self.0.to_socket_addrs().map_err(|error| unresolved(error.to_string()))?;
+        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| unresolved("the host has no address".into()))
+    }
+
+    /// Resolved if it can be.
+    pub fn in_force(&self) -> String {
+        self.resolve().map_or_else(|_| self.0.clone(), |address| address.to_string())
+    }
 }
 
 #[cfg(test)]
@@ -42,8 +64,8 @@ mod tests {
         for text in ["db1:7000", " db1:7000 ", "http://db1:7000/"] {
             assert_eq!(reachable(text).as_deref(), Ok("db1:7000"), "{text}");
         }
-        assert_eq!(resolve("localhost:7000"), Ok(SocketAddr::from(([127, 0, 0, 1], 7000))));
-        assert_eq!(resolve("[::1]:7000").map(|address| address.is_ipv6()), Ok(true));
+        let in_force = |text| Listen::parse(text).unwrap().in_force();
+        assert_eq!(["localhost:7000", " [::1]:7000"].map(in_force), ["127.0.0.1:7000", "[::1]:7000"]);
     }
 
     #[test]

@@ -115,7 +115,11 @@ impl Cli {
             if start.dir.is_none() {
                 refuse(start::NO_FOLDER);
             }
-            start.node_config(&cli.common).unwrap_or_else(|fault| refuse(&format!("{fault:#}")));
+            if let Err(fault) = start.node_config(&cli.common)
+                && !fault.is::<addresses::Unresolved>()
+            {
+                refuse(&format!("{fault:#}"));
+            }
         }
         Self { choices: layers.0, ..cli }
     }

@@ -1,6 +1,5 @@
 //! `flotilla start`: one node.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::thread;
 
@@ -10,7 +9,7 @@ use flotilla_engine::{MemoryBudget, Reserve};
 use flotilla_proto::units::{exact_size, parse_size};
 use flotilla_server::{NodeConfig, run_node};
 
-use super::addresses::{reachable, resolve};
+use super::addresses::{Listen, reachable};
 use super::logging::{self, LogFormat};
 use super::options::{Common, DEFAULT_ADDRESS};
 use super::shutdown::{NODE_LIMIT, Shutdown};
@@ -26,11 +25,11 @@ pub struct Start {
     #[arg(long, value_name = "DIR")]
     pub dir: Option<PathBuf>,
     /// The main port: transactional and API v2 clients, peers, commands and HTTP
-    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS, value_parser = resolve)]
-    listen: SocketAddr,
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS, value_parser = Listen::parse)]
+    listen: Listen,
     /// The raw port, for API v1 raw clients [default: the next port up from --listen]
-    #[arg(long, value_name = "ADDR", value_parser = resolve)]
-    raw_listen: Option<SocketAddr>,
+    #[arg(long, value_name = "ADDR", value_parser = Listen::parse)]
+    raw_listen: Option<Listen>,
     /// Where others reach the main port [default: --listen]
     #[arg(long, value_name = "ADDR", value_parser = reachable)]
     advertise: Option<String>,
@@ -65,9 +64,11 @@ pub struct Start {
 impl Start {
     pub async fn run(self, common: &Common) -> Result<()> {
         logging::to_stderr(self.log_format);
-        let requested = self.shutdown.requested(NODE_LIMIT)?;
-        let outcome = run_node(self.node_config(common)?, requested).await;
-        outcome.map_err(|error| logging::in_format(self.log_format, error))
+        let run = async {
+            let requested = self.shutdown.requested(NODE_LIMIT)?;
+            run_node(self.node_config(common)?, requested).await
+        };
+        run.await.map_err(|error| logging::in_format(self.log_format, error))
     }
 
     /// Its folder is empty if none is given, which only `config` allows.
@@ -75,8 +76,8 @@ impl Start {
         let config = NodeConfig {
             memory: self.memory(),
             dir: self.dir.clone().unwrap_or_default(),
-            listen: self.listen,
-            raw_listen: self.raw_listen,
+            listen: self.listen.resolve()?,
+            raw_listen: self.raw_listen.as_ref().map(Listen::resolve).transpose()?,
             advertise: self.advertise.clone(),
             raw_advertise: self.raw_advertise.clone(),
             join: self.join.clone(),
@@ -99,8 +100,8 @@ impl Start {
     /// For the keys whose value is worked out, or can be written in several ways.
     pub fn value_in_force(&self, key: &str) -> Option<String> {
         match key {
-            "listen" => Some(self.listen.to_string()),
-            "raw_listen" => self.raw_listen.map(|address| address.to_string()),
+            "listen" => Some(self.listen.in_force()),
+            "raw_listen" => self.raw_listen.as_ref().map(Listen::in_force),
             "advertise" => self.advertise.clone(),
             "raw_advertise" => self.raw_advertise.clone(),
             "join" => Some(self.join.join(",")).filter(|list| !list.is_empty()),
