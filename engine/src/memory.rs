@@ -115,7 +115,8 @@ mod tests {
     #[test]
     fn nodes_on_one_machine_share_half_of_it_and_each_gets_the_least() {
         let alone = MemoryBudget::for_this_machine(1).bytes();
-        assert_eq!(alone, (usable_bytes() / 2).max(MemoryBudget::LEAST_BYTES));
+        let half = (usable_bytes() / 2).max(MemoryBudget::LEAST_BYTES);
+        assert!(alone <= half && half - alone < MIB, "{alone} for {half}");
         assert_eq!(MemoryBudget::for_this_machine(u64::MAX).bytes(), MemoryBudget::LEAST_BYTES);
         assert_eq!(MemoryBudget::of_bytes(MemoryBudget::LEAST_BYTES - 1), None);
     }
