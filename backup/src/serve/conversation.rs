@@ -61,7 +61,8 @@ impl Conversation {
                 }
                 sent.send_timeout(piece, asker.patience()).await.ok()?;
                 if ends_answer {
-                    taken.send(timeout(asker.patience(), asks.next()).await.ok()??).await.ok()?;
+                    // If nobody takes it, the next piece says why.
+                    let _ = taken.send(timeout(asker.patience(), asks.next()).await.ok()??).await;
                 }
             }
         };
@@ -72,7 +73,7 @@ impl Conversation {
 
 #[cfg(test)]
 mod tests {
-    use flotilla_proto::backup::Ended;
+    use flotilla_proto::backup::{Ended, Opened};
     use futures::stream;
     use tokio::time::{Instant, sleep};
 
@@ -104,6 +105,16 @@ mod tests {
         assert_eq!(started.elapsed().as_secs(), 1000);
         command.send(CopyAsk::default()).await.unwrap();
         assert!(asked.recv().await.is_some());
+    }
+
+    #[tokio::test]
+    async fn a_failure_between_two_answers_reaches_the_command() {
+        let opened = CopyPiece { kind: Some(Piece::Opened(Opened::default())) };
+        let pieces = stream::iter([Ok(opened), Err(Status::data_loss("damaged"))]).boxed();
+        let (asks, (taken, _)) = (stream::iter([CopyAsk::default()]).boxed(), mpsc::channel(1));
+        let mut pieces =
+            Conversation { asker: Asker::Command, asks, taken, pieces }.start(async |_| {}).skip(1);
+        assert_eq!(pieces.next().await.unwrap().unwrap_err().message(), "damaged");
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,5 +1,6 @@
 //! A frozen image of the whole database, made of hard links to its files.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use flotilla_proto::{RangeId, RangeState, Span};
@@ -44,9 +45,10 @@ impl Checkpoint {
         self.image.read_through(ReadOptions::default(), span, visit)
     }
 
-    /// An estimate of what the span takes in files.
-    pub fn bytes_of(&self, span: &Span) -> u64 {
-        self.image.approximate_size(span)
+    /// Of its files that the live data no longer has, and that it therefore keeps from being freed.
+    pub fn pinned_bytes(&self, live: &Data) -> Result<u64> {
+        let live: HashSet<_> = live.data_files()?.into_iter().map(|file| file.name).collect();
+        Ok(self.files.iter().filter(|file| !live.contains(&file.name)).map(|file| file.size as u64).sum())
     }
 
     pub fn export<'a>(&'a self, span: &'a Span, may_link: bool) -> Result<Export<'a>> {
@@ -87,7 +89,11 @@ impl Export<'_> {
 
     /// An estimate of the linked files and the patch together.
     pub fn expected_bytes(&self) -> u64 {
-        self.checkpoint.bytes_of(self.span)
+        self.checkpoint.image.approximate_size(self.span)
+    }
+
+    pub fn expected_patch_bytes(&self) -> u64 {
+        self.expected_bytes().saturating_sub(self.linked.iter().map(|file| file.size as u64).sum())
     }
 
     pub fn write_patch(&self, sink: &mut dyn PatchSink) -> Result<()> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use flotilla_proto::Span;
 
-use super::{Checkpoint, Merge, PatchSink};
+use super::{Export, Merge, PatchSink};
 use crate::{IoContext, Result};
 
 /// The caller owns the folder.
@@ -16,8 +16,7 @@ pub struct Excerpt {
 }
 
 impl Excerpt {
-    pub fn create(checkpoint: &Checkpoint, span: &Span, dir: &Path) -> Result<Self> {
-        let export = checkpoint.export(span, true)?;
+    pub fn create(export: &Export, dir: &Path) -> Result<Self> {
         let mut excerpt = Self { dir: dir.to_owned(), linked: Vec::new(), patch: Vec::new() };
         for original in export.linked_files() {
             let path = excerpt.next_path();

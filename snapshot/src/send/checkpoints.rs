@@ -11,7 +11,7 @@ use crate::Folders;
 use crate::folders::Scratch;
 
 /// A checkpoint keeps every file of the node from being freed, so it is not kept for long.
-const MAX_AGE: Duration = Duration::from_secs(30);
+pub(super) const MAX_AGE: Duration = Duration::from_secs(30);
 
 /// A backup asks for one range after another, with those of other nodes in between.
 const BACKUP_RETURNS_WITHIN: Duration = Duration::from_secs(10);

@@ -6,18 +6,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use flotilla_engine::{Excerpt, IoContext, PATCH_FILE_BYTES, ReadView, Result};
+use flotilla_engine::{Error, Excerpt, IoContext, PATCH_FILE_BYTES, ReadView, Result};
 use flotilla_proto::{RangeId, RangeState, Span};
 
 use super::Sender;
-use super::checkpoints::Shared;
+use super::checkpoints::{MAX_AGE, Shared};
 use super::cut::TINY_BYTES;
 use crate::folders::{self, Scratch};
 
-/// An image takes at most one part in this many of the disk's spare room, as a node may hold several.
+/// An image's files take about one part in this many of the disk's spare room, as a node may hold eight.
 const PARTS_OF_ROOM: u64 = 16;
-/// Small enough for the least reserve to take one from each image.
+/// A file of this size, or of one value, is written even if the reserve must pay for it.
 const LEAST_FILE_BYTES: u64 = 256 << 10;
+const PIN_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const NO_ROOM_TO_WAIT: &str =
+    "the disk is too full to keep old files for so slow a copy; free some space, or raise snapshot.rate";
 
 /// A range as of one entry of its log. Every method may wait for the disk.
 pub struct Image<'a> {
@@ -26,7 +29,7 @@ pub struct Image<'a> {
     span: &'a Span,
     frozen: Frozen<'a>,
     dir: Scratch,
-    /// How much it may write to the disk.
+    /// How much more of the disk it may take.
     room: u64,
 }
 
@@ -53,7 +56,7 @@ impl Sender {
     ) -> Result<Option<Image<'a>>> {
         let (data, dir) = (&self.folders.engine.data, self.folders.scratch("out"));
         fs::create_dir(&dir.0).cannot("create", &dir.0)?;
-        let room = self.folders.engine.folder.reserve.spare_bytes()? / PARTS_OF_ROOM;
+        let mut room = self.folders.engine.folder.reserve.spare_bytes()? / PARTS_OF_ROOM;
         let usable = |state: Option<RangeState>, started| {
             let suffices =
                 |it: &RangeState| it.applied_index >= applied_index && it.descriptor.span.covers(span);
@@ -73,8 +76,10 @@ impl Sender {
                 return Ok(None);
             }
             on_frozen()?;
-            if shared.checkpoint.bytes_of(span) <= room {
-                Frozen::Excerpt(Excerpt::create(&shared.checkpoint, span, &dir.0)?)
+            let export = shared.checkpoint.export(span, true)?;
+            if let Some(left) = room.checked_sub(export.expected_patch_bytes()) {
+                room = left;
+                Frozen::Excerpt(Excerpt::create(&export, &dir.0)?)
             } else {
                 Frozen::Checkpoint(shared)
             }
@@ -102,8 +107,28 @@ impl Image<'_> {
         match &self.frozen {
             Frozen::View { view, .. } => view.read_through(span, visit),
             Frozen::Excerpt(excerpt) => excerpt.read_through(span, visit),
-            Frozen::Checkpoint(shared) => shared.checkpoint.read_through(span, visit),
+            Frozen::Checkpoint(shared) => self.read_checkpoint(shared, span, visit),
         }
+    }
+
+    /// Past its age, a checkpoint is given up once the files that it pins exceed the image's room.
+    fn read_checkpoint(
+        &self,
+        shared: &Shared,
+        span: &Span,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut check_at = shared.started + MAX_AGE;
+        shared.checkpoint.read_through(span, |key, value| {
+            let now = self.sender.source.now();
+            if now >= check_at {
+                check_at = now + PIN_CHECK_INTERVAL;
+                if shared.checkpoint.pinned_bytes(&self.sender.folders.engine.data)? > self.room {
+                    return Err(Error::Data(NO_ROOM_TO_WAIT.into()));
+                }
+            }
+            visit(key, value)
+        })
     }
 
     /// Files that hold exactly this span and may travel as they are, if there are such.

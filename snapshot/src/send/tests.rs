@@ -4,7 +4,7 @@ use std::fs;
 
 use axum::extract::Request;
 use axum::routing::post;
-use flotilla_engine::{DataOp, Disk, Engine};
+use flotilla_engine::{DataOp, Disk, Engine, MemoryBudget};
 use flotilla_proto::peer::{SnapshotAnswer, SnapshotOffer};
 use flotilla_proto::storage::Mutation;
 use flotilla_proto::storage::mutation::Action;
@@ -58,6 +58,10 @@ fn state() -> RangeState {
 impl Rig {
     /// Without a refusal, the receiver is silent once it is sent files.
     async fn new(refusal: Option<&'static str>) -> Self {
+        Self::with_reserve(refusal, None).await
+    }
+
+    async fn with_reserve(refusal: Option<&'static str>, reserve_bytes: Option<u64>) -> Self {
         let probe = async |request: Request| {
             Grpc::new(tonic_prost::ProstCodec::default()).unary(AcceptsProbes, request).await
         };
@@ -75,7 +79,8 @@ impl Rig {
 
         let (dir, clock) = (tempdir().unwrap(), Clock::default());
         let metrics = Metrics::register(&prometheus::Registry::new()).unwrap();
-        let folders = Folders::new(Arc::new(Engine::open(dir.path()).unwrap()), metrics);
+        let engine = Engine::open_with(dir.path(), MemoryBudget::for_this_machine(1), reserve_bytes).unwrap();
+        let folders = Folders::new(Arc::new(engine), metrics);
         let link = Link { client: PeerClient::new(channel.connect_lazy()), caller: Caller::default() };
         let rig = Self { sender: Arc::new(Sender::new(folders, clock.clone())), link, clock, _dir: dir };
         rig.overwrite();
@@ -161,4 +166,24 @@ async fn a_checkpoint_is_kept_for_a_range_that_waits_but_not_past_its_age() {
     *rig.clock.0.lock() = Duration::from_secs(30);
     rig.until("the checkpoint is gone", || rig.folders("checkpoint-") == 0).await;
     assert!(!queued.is_finished());
+}
+
+#[tokio::test]
+async fn with_no_spare_room_an_old_image_goes_on_only_while_it_pins_nothing_but_its_range() {
+    let (rig, span) = (Rig::with_reserve(None, Some(1 << 60)).await, Table::Txn.whole());
+    let image = || rig.sender.image(RangeId(7), &span, 0, || Ok(())).unwrap().unwrap();
+    let set_clock = |seconds| *rig.clock.0.lock() = Duration::from_secs(seconds);
+    let linked = image();
+
+    let [key, end] = [[1, 1], [1, 2]].map(|key| Table::Txn.stored_key(&key));
+    let tombstone = Mutation { key, action: Some(Action::DeleteUntil(end)) };
+    rig.sender.folders.engine.write_data(&[DataOp::Mutate(vec![tombstone])]).unwrap();
+    set_clock(100);
+    let unlinked = image();
+    let read = |image: &Image| image.read(&span, |_, _| Ok(())).map_err(|error| error.to_string());
+    set_clock(130);
+    assert_eq!(read(&unlinked), Ok(()));
+    rig.overwrite();
+    assert!(read(&unlinked).unwrap_err().contains("too full"));
+    assert_eq!(read(&linked), Ok(()));
 }
