@@ -92,7 +92,7 @@ fn led_region(cluster: &Cluster, range: &RangeEntry) -> pdpb::Region {
 impl Pd for Port {
     type TsoStream = BoxStream<'static, Result<TsoResponse, Status>>;
 
-    /// Each node names itself the leader, so a client stays with the node that it reached.
+    /// Each node names itself the leader, so any node that a client picks will do.
     async fn get_members(&self, _: Request<GetMembersRequest>) -> Answer<GetMembersResponse> {
         let cluster = self.cluster(None)?;
         let (me, members) = (self.own_member(cluster), self.members(cluster));

@@ -52,14 +52,18 @@ async fn a_key_whose_versions_outgrow_a_range_gets_one_to_itself() {
 }
 
 #[tokio::test]
-async fn a_client_goes_on_when_the_only_node_that_it_was_given_dies() {
+async fn a_client_goes_on_when_the_only_node_that_it_was_given_dies_and_then_its_pd() {
     let mut cluster = Cluster::start(3).await;
     let config = Config::default().with_timeout(PATIENCE);
     let client =
         TransactionClient::new_with_config(vec![cluster.node(1).address.to_string()], config).await.unwrap();
     put(&client, &[("k", "before")]).await;
+    // As its PD it takes the first member other than the one that it has asked, which is node 2.
     cluster.node_mut(1).kill().await;
-    // It does not reconnect within a second of connecting.
+    wait_until("the client gets timestamps", async || client.current_timestamp().await.is_ok()).await;
+    cluster.node_mut(1).start().await;
+    cluster.wait_until_healthy().await;
+    cluster.node_mut(2).kill().await;
     wait_until("the client has moved to another node", async || client.current_timestamp().await.is_ok())
         .await;
     put(&client, &[("l", "after")]).await;
