@@ -71,7 +71,7 @@ function tiles({ nodes, ranges, unavailable, underReplicated, moves, transfers, 
     tile("Data", size(sum(nodes.map((node) => node.bytes))), `in ${counted(replicas, "replica")}`),
     tile("Reads", `${rate(now?.reads.rate ?? 0)}/s`, `p99 ${latency(now?.reads.p99)}`),
     tile("Writes", `${rate(now?.writes.rate ?? 0)}/s`, `p99 ${latency(now?.writes.p99)}`),
-    tile("Moves", count(moves), `copying ${size(sum(transfers.map((transfer) => transfer.rate)))}/s`),
+    tile("Moves", count(moves), `${count(transfers.filter((transfer) => transfer.rate > 0).length)} copying`),
   ];
 }
 

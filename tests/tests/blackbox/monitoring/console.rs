@@ -58,6 +58,7 @@ async fn one_node_shows_the_traffic_transfers_and_events_of_the_others() {
         page.wait_for_text("#transfers li", &[&format!("Range {range}"), "→ 4", "KiB of", "an operator"])
             .await;
         page.wait_for_text("#ranges tr", &["copying to 4"]).await;
+        page.wait_for_text("#tiles", &["1 copying"]).await;
         assert_eq!(page.count("#transfers progress:not([value='0'])").await, 1);
         cluster.set("snapshot.rate", "0").await;
     };
