@@ -69,6 +69,10 @@ impl Listing {
             state: "queued".into(),
             ..SnapshotInfo::default()
         };
+        self.insert(info, metrics)
+    }
+
+    fn insert(&self, info: SnapshotInfo, metrics: &Metrics) -> Entry {
         let mut rows = self.0.lock();
         rows.added += 1;
         let key = rows.added;
@@ -99,6 +103,7 @@ impl Entry {
     }
 
     pub fn enter(&self, phase: Phase) {
+        let is_all_sent = matches!(phase, Phase::Installing);
         let (state, error) = match phase {
             Phase::Building => ("building", String::new()),
             Phase::Queued => ("queued", String::new()),
@@ -111,6 +116,10 @@ impl Entry {
                 self.end_stage(row);
             }
             (row.info.state, row.info.error) = (state.into(), error);
+            // The last chunk may have gone while the total was still an estimate.
+            if is_all_sent {
+                row.info.total_bytes = row.info.sent_bytes;
+            }
             row.marks = [(Instant::now(), row.wire_bytes); 2];
         });
     }
@@ -154,5 +163,24 @@ impl Drop for Entry {
         if let Some(mut row) = self.rows.lock().live.remove(&self.key) {
             self.end_stage(&mut row);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prometheus::Registry;
+
+    use super::*;
+
+    #[test]
+    fn the_total_is_no_estimate_once_all_is_sent() {
+        let listing = Listing::default();
+        let entry = listing.insert(SnapshotInfo::default(), &Metrics::register(&Registry::new()).unwrap());
+        let progress = || listing.list().pop().map(|info| (info.sent_bytes, info.total_bytes));
+        entry.enter(Phase::Sending);
+        entry.advance(70, 70, 100);
+        assert_eq!(progress(), Some((70, 100)));
+        entry.enter(Phase::Installing);
+        assert_eq!(progress(), Some((70, 70)));
     }
 }
