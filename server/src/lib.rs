@@ -34,6 +34,9 @@ pub use crate::disks::HOW_TO_REBUILD;
 use crate::host::Host;
 use crate::ports::Ports;
 
+/// The log target of lines that say why a node ends, which no filter may hide.
+pub const LAST_WORDS: &str = "flotilla::last_words";
+
 /// Runs a node until `shutdown` resolves and it has handed its leaderships over, or until a fault that it cannot go on after.
 ///
 /// It needs a multi-thread runtime, and leaves tasks on it: the process is meant to exit afterwards.
@@ -69,7 +72,9 @@ async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Se
     match &outcome {
         Ok(()) => tracing::info!("stopping"),
         // Said now, since a bad disk may keep the stop from ending.
-        Err(fault) => tracing::error!(cause = format!("{fault:#}"), "stopping for a fault"),
+        Err(fault) => {
+            tracing::error!(target: LAST_WORDS, cause = format!("{fault:#}"), "stopping for a fault")
+        }
     }
     host.stop().await;
     outcome

@@ -5,6 +5,7 @@ use std::env;
 use std::io::{self, IsTerminal};
 
 use clap::ValueEnum;
+use flotilla_server::LAST_WORDS;
 use tracing_subscriber::filter::{EnvFilter, LevelFilter};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -19,9 +20,7 @@ pub enum LogFormat {
 pub fn to_stderr(format: LogFormat) {
     let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
-    // Whatever RUST_LOG says, a node tells why it ends.
-    let filter =
-        filter.add_directive(concat!(module_path!(), "=error").parse().expect("a module is a target"));
+    let filter = filter.add_directive(format!("{LAST_WORDS}=error").parse().expect("a path is a target"));
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)
@@ -34,7 +33,8 @@ pub fn to_stderr(format: LogFormat) {
             std::panic::set_hook(Box::new(|panic| {
                 let backtrace =
                     Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);
-                tracing::error!(backtrace = backtrace.map(tracing::field::display), "{panic}");
+                let backtrace = backtrace.map(tracing::field::display);
+                tracing::error!(target: LAST_WORDS, backtrace, "{panic}");
                 std::process::abort();
             }));
         }
@@ -51,7 +51,7 @@ pub fn in_format(format: LogFormat, error: anyhow::Error) -> anyhow::Error {
     match format {
         LogFormat::Text => error,
         LogFormat::Json => {
-            tracing::error!("{error:#}");
+            tracing::error!(target: LAST_WORDS, "{error:#}");
             Logged.into()
         }
     }

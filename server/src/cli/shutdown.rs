@@ -5,12 +5,13 @@ use std::{io, process, thread};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use flotilla_server::LAST_WORDS;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 /// A node is safe to kill at any moment, so a shutdown that hangs is cut short.
 pub const NODE_LIMIT: Duration = Duration::from_secs(30);
-const LAST_WORDS: Duration = Duration::from_millis(200);
+const TIME_TO_LOG: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub struct Shutdown {
@@ -67,8 +68,10 @@ async fn next_request(stop_with_stdin: bool, on_listening: impl FnOnce()) -> io:
 fn abort_after(limit: Duration) -> ! {
     thread::sleep(limit);
     // Writing the log may be the very thing that is stuck.
-    thread::spawn(move || tracing::error!("still running {limit:?} after the request to stop; aborting"));
-    thread::sleep(LAST_WORDS);
+    thread::spawn(move || {
+        tracing::error!(target: LAST_WORDS, "still running {limit:?} after the request to stop; aborting");
+    });
+    thread::sleep(TIME_TO_LOG);
     process::abort()
 }
 

@@ -102,3 +102,18 @@ async fn the_last_words_of_a_failing_node_are_json_too() {
     let last = lines_of(&cluster).pop().unwrap();
     assert!(last["level"] == "ERROR" && last["message"].to_string().contains("cannot create"), "{last}");
 }
+
+/// The stop that follows may never end on such a disk.
+#[tokio::test]
+async fn a_fault_is_logged_before_the_stop_whatever_the_filter() {
+    let mut cluster = logging_json(1);
+    let switch = cluster.node(1).dir.with_file_name("fail-syncs");
+    cluster.node_mut(1).env = vec![("RUST_LOG", "off")];
+    cluster.node_mut(1).fail_sync_while = Some(switch.clone());
+    let mut cluster = Cluster::form(cluster, 1).await;
+    std::fs::write(switch, "").unwrap();
+    assert_eq!(cluster.node_mut(1).process().ended().await.code(), Some(1));
+    let first = lines_of(&cluster).remove(0);
+    assert_eq!(first["message"], "stopping for a fault");
+    assert!(first["cause"].to_string().contains("cannot sync"), "{first}");
+}
