@@ -53,7 +53,7 @@ async fn a_key_whose_versions_outgrow_a_range_gets_one_to_itself() {
 
 #[tokio::test]
 async fn a_client_goes_on_when_the_only_node_that_it_was_given_dies_and_then_its_pd() {
-    let mut cluster = Cluster::start(3).await;
+    let mut cluster = Cluster::form(Cluster::planned(5), 5).await;
     let config = Config::default().with_timeout(PATIENCE);
     let client =
         TransactionClient::new_with_config(vec![cluster.node(1).address.to_string()], config).await.unwrap();
@@ -61,8 +61,6 @@ async fn a_client_goes_on_when_the_only_node_that_it_was_given_dies_and_then_its
     // As its PD it takes the first member other than the one that it has asked, which is node 2.
     cluster.node_mut(1).kill().await;
     wait_until("the client gets timestamps", async || client.current_timestamp().await.is_ok()).await;
-    cluster.node_mut(1).start().await;
-    cluster.wait_until_healthy().await;
     cluster.node_mut(2).kill().await;
     wait_until("the client has moved to another node", async || client.current_timestamp().await.is_ok())
         .await;
