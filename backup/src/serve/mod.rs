@@ -102,7 +102,7 @@ impl Server {
     /// Raw data needs no sifting, so its files can travel as they are.
     fn send_whole(&self, image: &Image, span: &Span) -> Result<()> {
         if let Some(mut files) = image.files_of(span).filter(|_| Table::of(&span.start) == Some(Table::Raw)) {
-            return files.try_for_each(|(path, linked)| self.send_file(path, linked));
+            return files.try_for_each(|(path, linked)| self.send_file(image, path, linked));
         }
         let mut sink = SendingSink { server: self, image };
         let mut writer = PatchWriter::new(&mut sink);
@@ -133,9 +133,10 @@ impl Server {
         })
     }
 
-    fn send_file(&self, path: &Path, linked: bool) -> Result<()> {
+    fn send_file(&self, image: &Image, path: &Path, linked: bool) -> Result<()> {
         let (mut file, mut hash) = (fs::File::open(path).cannot("open", path)?, Context::new(&SHA256));
         loop {
+            image.check_pins()?;
             let limit = self.sender.chunk_bytes();
             let mut chunk = Vec::with_capacity(limit);
             if file.by_ref().take(limit as u64).read_to_end(&mut chunk).cannot("read", path)? == 0 {
@@ -168,7 +169,7 @@ impl PatchSink for SendingSink<'_> {
     }
 
     fn finished(&mut self, path: PathBuf) -> Result<()> {
-        self.server.send_file(&path, false)?;
+        self.server.send_file(self.image, &path, false)?;
         fs::remove_file(&path).cannot("delete", &path)
     }
 }

@@ -1,5 +1,6 @@
 //! Lends a backup what a snapshot is cut from, and the rate that it is sent at.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -41,7 +42,10 @@ enum Frozen<'a> {
     },
     Excerpt(Excerpt),
     /// For want of room for an excerpt. It keeps all the node's files from being freed.
-    Checkpoint(Arc<Shared>),
+    Checkpoint {
+        shared: Arc<Shared>,
+        check_pins_at: Cell<Duration>,
+    },
 }
 
 impl Sender {
@@ -81,7 +85,7 @@ impl Sender {
                 room = left;
                 Frozen::Excerpt(Excerpt::create(&export, &dir.0)?)
             } else {
-                Frozen::Checkpoint(shared)
+                Frozen::Checkpoint { check_pins_at: Cell::new(shared.started + MAX_AGE), shared }
             }
         };
         Ok(Some(Image { sender: self, range, span, frozen, dir, room }))
@@ -103,32 +107,28 @@ impl Sender {
 }
 
 impl Image<'_> {
-    pub fn read(&self, span: &Span, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+    pub fn read(&self, span: &Span, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         match &self.frozen {
             Frozen::View { view, .. } => view.read_through(span, visit),
             Frozen::Excerpt(excerpt) => excerpt.read_through(span, visit),
-            Frozen::Checkpoint(shared) => self.read_checkpoint(shared, span, visit),
+            Frozen::Checkpoint { shared, .. } => shared
+                .checkpoint
+                .read_through(span, |key, value| self.check_pins().and_then(|()| visit(key, value))),
         }
     }
 
     /// Past its age, a checkpoint is given up once the files that it pins exceed the image's room.
-    fn read_checkpoint(
-        &self,
-        shared: &Shared,
-        span: &Span,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut check_at = shared.started + MAX_AGE;
-        shared.checkpoint.read_through(span, |key, value| {
-            let now = self.sender.source.now();
-            if now >= check_at {
-                check_at = now + PIN_CHECK_INTERVAL;
-                if shared.checkpoint.pinned_bytes(&self.sender.folders.engine.data)? > self.room {
-                    return Err(Error::Data(NO_ROOM_TO_WAIT.into()));
-                }
+    /// Whoever is slow between two keys calls this meanwhile.
+    pub fn check_pins(&self) -> Result<()> {
+        let Frozen::Checkpoint { shared, check_pins_at } = &self.frozen else { return Ok(()) };
+        let now = self.sender.source.now();
+        if now >= check_pins_at.get() {
+            if shared.checkpoint.pinned_bytes(&self.sender.folders.engine.data)? > self.room {
+                return Err(Error::Data(NO_ROOM_TO_WAIT.into()));
             }
-            visit(key, value)
-        })
+            check_pins_at.set(now + PIN_CHECK_INTERVAL);
+        }
+        Ok(())
     }
 
     /// Files that hold exactly this span and may travel as they are, if there are such.

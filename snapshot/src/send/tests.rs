@@ -184,6 +184,8 @@ async fn with_no_spare_room_an_old_image_goes_on_only_while_it_pins_nothing_but_
     set_clock(130);
     assert_eq!(read(&unlinked), Ok(()));
     rig.overwrite();
+    set_clock(131);
+    assert!(unlinked.check_pins().is_err());
     assert!(read(&unlinked).unwrap_err().contains("too full"));
     assert_eq!(read(&linked), Ok(()));
 }
