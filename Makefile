@@ -8,7 +8,7 @@ run: setup
 ## The black-box tests start the binaries, so those are built first.
 test:
 	@scripts/setup chromium
-	@scripts/install-promtool >/dev/null
+	@scripts/install-program promtool >/dev/null
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
 
@@ -34,12 +34,12 @@ fuzz: setup
 ## Measures Flotilla beside etcd and bare RocksDB. The data goes under target/, as /tmp may be in memory.
 bench: setup
 	cargo build --release --locked --bins
-	etcd=$$(scripts/install-etcd) && TMPDIR=target exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
+	etcd=$$(scripts/install-program etcd) && TMPDIR=target exec target/release/flotilla-bench compare --etcd "$$etcd" $(ARGS)
 
 ## Measures how fast JuiceFS creates files on Flotilla and on etcd.
 mdtest: setup
 	cargo build --release --locked --bins
-	etcd=$$(scripts/install-etcd) && clients=$$(scripts/install-clients juicefs) && TMPDIR=target \
+	etcd=$$(scripts/install-program etcd) && clients=$$(scripts/install-clients juicefs) && TMPDIR=target \
 	  exec target/release/flotilla-bench mdtest --etcd "$$etcd" --juicefs "$$clients/juicefs" $(ARGS)
 
 ## Packs a release build into a tarball and a Debian package, in dist/.

@@ -59,8 +59,9 @@ impl EtcdCluster {
                 .args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
                 .args(["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer])
                 .args(["--quota-backend-bytes", &QUOTA_BYTES.to_string()])
-                // Under load it would spend CPU on a warning for each slow request.
-                .args(["--log-level", "error", "--data-dir"])
+                // Under load it would spend CPU on a warning for each slow request. The default logger of
+                // etcd 3.4 ignores the level.
+                .args(["--logger", "zap", "--log-level", "error", "--data-dir"])
                 .arg(&dir)
                 .stdin(Stdio::null())
                 .stdout(Stdio::null())

@@ -1,4 +1,4 @@
-//! `flotilla-bench`. The tests that need etcd install it with `scripts/install-etcd`.
+//! `flotilla-bench`. The tests that need etcd install it with `scripts/install-program`.
 
 use std::fs;
 
@@ -58,8 +58,8 @@ async fn verify_every_workload(endpoints: &[String], flags: &str) {
 }
 
 async fn install_etcd() -> String {
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/install-etcd");
-    let output = Command::new(script).output().await.unwrap();
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/install-program");
+    let output = Command::new(script).arg("etcd").output().await.unwrap();
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap().trim().to_owned()
 }

@@ -22,7 +22,10 @@ fn file_with(text: &str) -> NamedTempFile {
 
 /// Panics with what the tool objects to.
 async fn promtool(arguments: [&str; 2], input: &Path) {
-    let installed = Command::new(in_checkout("scripts/install-promtool")).stderr(Stdio::inherit()).output();
+    let installed = Command::new(in_checkout("scripts/install-program"))
+        .arg("promtool")
+        .stderr(Stdio::inherit())
+        .output();
     let path = String::from_utf8(installed.await.unwrap().stdout).unwrap();
     let line = if arguments[1] == "metrics" { r#""$0" "$1" "$2" <"$3""# } else { r#""$0" "$@""# };
     finish(
