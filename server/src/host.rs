@@ -17,7 +17,7 @@ use crate::node::Node;
 const DRAIN_PATIENCE: Duration = Duration::from_secs(15);
 const MERGE_PATIENCE: Duration = Duration::from_secs(4);
 const CLOSING_PATIENCE: Duration = Duration::from_secs(3);
-const LAST_WORDS: Duration = Duration::from_millis(500);
+const TIME_TO_ARRIVE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Host {
     pub engine: Arc<Engine>,
@@ -97,7 +97,7 @@ impl Host {
         self.closing.send_replace(true);
         let _ = tokio::time::timeout(CLOSING_PATIENCE, self.closing.closed()).await;
         // The end of each stream still has to cross the network, and so may the last votes.
-        tokio::time::sleep(if had_clients { LAST_WORDS } else { LAST_WORDS / 10 }).await;
+        tokio::time::sleep(if had_clients { TIME_TO_ARRIVE } else { TIME_TO_ARRIVE / 10 }).await;
     }
 
     pub async fn stop(&self) {
