@@ -9,6 +9,7 @@ run: setup
 test:
 	@scripts/setup chromium
 	@scripts/install-program promtool >/dev/null
+	@scripts/install-program etcd >/dev/null
 	cargo build --workspace --locked --all-targets
 	cargo test --workspace --locked
 
