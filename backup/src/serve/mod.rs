@@ -2,6 +2,8 @@
 
 mod conversation;
 mod differ;
+#[cfg(test)]
+mod tests;
 
 use std::fs;
 use std::io::Read;
