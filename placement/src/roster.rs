@@ -29,12 +29,14 @@ pub fn founding_record(cluster: u64, founder: NodeRecord) -> Result<ClusterRecor
 pub fn register(record: &mut ClusterRecord, node: NodeRecord) -> Result<(), Registration> {
     check_node(&node)?;
     if let Some(known) = record.nodes.iter_mut().find(|known| known.token == node.token) {
-        *known = NodeRecord { id: known.id, membership: known.membership, lost: known.lost, ..node };
+        let moved = known.moved || known.address != node.address;
+        *known = NodeRecord { id: known.id, membership: known.membership, lost: known.lost, moved, ..node };
     } else if record.nodes.len() < MAX_NODES {
         record.nodes.push(NodeRecord {
             id: record.next_node,
             membership: Membership::Active.into(),
             lost: false,
+            moved: false,
             ..node
         });
         record.next_node += 1;
@@ -93,11 +95,11 @@ mod tests {
     #[test]
     fn a_node_is_known_by_its_token() {
         let mut record = founding_record(5, node(100, "a:1")).unwrap();
-        for joiner in [node(200, "b:1"), node(200, "moved:1"), node(300, "a:1")] {
+        for joiner in [node(200, "b:1"), node(200, "moved:1"), node(200, "moved:1"), node(300, "a:1")] {
             register(&mut record, joiner).unwrap();
         }
-        let listed: Vec<_> = record.nodes.iter().map(|node| (node.id, node.address.as_str())).collect();
-        assert_eq!(listed, [(1, "a:1"), (2, "moved:1"), (3, "a:1")]);
+        let listed = record.nodes.iter().map(|node| (node.id, node.address.as_str(), node.moved));
+        assert_eq!(Vec::from_iter(listed), [(1, "a:1", false), (2, "moved:1", true), (3, "a:1", false)]);
     }
 
     #[test]

@@ -178,7 +178,7 @@ async fn refuse_foreign_cluster(host: &Host, ours: u64) -> Result<()> {
     Ok(())
 }
 
-async fn identify_join_addresses(host: &Host) -> Vec<(&str, Result<Identity, Status>)> {
+pub(crate) async fn identify_join_addresses(host: &Host) -> Vec<(&str, Result<Identity, Status>)> {
     async fn identify(host: &Host, address: &str) -> Result<Identity, Status> {
         let mut client = AdminClient::new(peers::dial(address, host.tls.as_ref())?);
         let answer = timeout(IDENTIFY_TIMEOUT, client.identify(IdentifyRequest {})).await;

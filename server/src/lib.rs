@@ -15,6 +15,7 @@ mod joining;
 mod journal;
 mod kv;
 mod metrics;
+mod moved_nodes;
 mod node;
 mod peers;
 mod placement;
@@ -57,7 +58,7 @@ async fn serve_until(config: NodeConfig, shutdown: impl Future<Output = ()> + Se
     let host = Arc::new(Host::new(engine, me, config.join, tls, driver::Fatal(fatal))?);
     let joining = async {
         joining::take_place(&host).await?;
-        std::future::pending().await
+        moved_nodes::keep_looking(&host, &host.node()?.cluster).await
     };
     let leaving = async {
         shutdown.await;

@@ -217,10 +217,9 @@ impl Node {
     /// also rereads the record, which an earlier leader may have changed and not lived to announce.
     async fn keep_registered(self: Arc<Self>, me: NodeRecord) {
         loop {
-            let is_listed = self
-                .cluster
-                .node(self.id)
-                .is_some_and(|listed| NodeRecord { membership: me.membership, ..listed } == me);
+            let is_listed = self.cluster.node(self.id).is_some_and(|listed| {
+                NodeRecord { membership: me.membership, moved: me.moved, ..listed } == me
+            });
             let change = (!is_listed).then(|| Change::Register(me.clone()));
             if (change.is_some() || system::is_led_by(&self))
                 && let Err(status) = system::call(&self, change).await

@@ -124,12 +124,12 @@ impl Cluster {
         }
     }
 
-    /// Whether a later node is up at this one's address, as after a wiped disk.
+    /// Whether a later node has joined at this one's address and is up, as after a wiped disk.
+    /// A member that has only moved there says nothing of this one's folder.
     pub fn is_replaced(&self, node: &NodeRecord) -> bool {
-        self.record()
-            .nodes
-            .iter()
-            .any(|other| other.id > node.id && other.address == node.address && self.is_up(NodeId(other.id)))
+        let has_joined_here =
+            |other: &NodeRecord| other.id > node.id && other.address == node.address && !other.moved;
+        self.record().nodes.iter().any(|other| has_joined_here(other) && self.is_up(NodeId(other.id)))
     }
 
     pub fn node_state(&self, node: &NodeRecord) -> NodeState {

@@ -14,8 +14,13 @@ use tokio::process::Command;
 const DIR: &str = "dev cluster";
 
 fn dev(sandbox: &Sandbox, options: &[&str]) -> Process {
+    dev_at(sandbox, 0, options)
+}
+
+fn dev_at(sandbox: &Sandbox, first_port: u16, options: &[&str]) -> Process {
+    let port = sandbox.address(first_port).port().to_string();
     Process::spawn("flotilla dev", "dev", |command| {
-        command.arg("--dir").arg(sandbox.path(DIR)).args(["--port", &sandbox.address(0).port().to_string()]);
+        command.arg("--dir").arg(sandbox.path(DIR)).args(["--port", &port]);
         // It is meant for some other node, and would stop these from starting.
         command.env("FLOTILLA_CONFIG", "absent.toml").args(options)
     })
@@ -67,6 +72,22 @@ async fn the_suggested_commands_work_and_the_data_outlives_a_restart_with_more_n
         assert_eq!(client.get("greeting").await.unwrap(), Some("hello".into()));
         again.shut_down(Signal::TERM).await;
         assert!(ports_are_free(&sandbox, 4));
+    }
+}
+
+#[tokio::test]
+async fn the_data_outlives_a_restart_on_other_ports() {
+    let sandbox = Sandbox::claim();
+    // The second run shares no port with the first. In the third, nodes have each other's.
+    for (run, first_port) in [0, 8, 10].into_iter().enumerate() {
+        let mut dev = dev_at(&sandbox, first_port, &["--json"]);
+        let announced = announced_nodes(&mut dev).await;
+        let addresses = [0, 2, 4].map(|index| sandbox.address(first_port + index).to_string());
+        assert_eq!(Vec::from_iter(announced.iter().map(|node| node["address"].clone())), addresses);
+        let client = Client::connect(&addresses).await.unwrap();
+        client.put(format!("run {run}"), "kept").await.unwrap();
+        assert_eq!(client.scan("run", "run~", 10).await.unwrap().len(), run + 1);
+        dev.shut_down(Signal::INT).await;
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! They share one binary because each further one would cost a link of its own.
 
+mod addresses;
 mod api_v2;
 mod backlogs;
 mod backups;

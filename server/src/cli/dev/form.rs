@@ -95,8 +95,12 @@ async fn found(founder: &Admin, replicas: u32) -> Result<()> {
 }
 
 fn is_ready(status: &ClusterStatus, members: &[Member]) -> bool {
-    let is_up = |id| status.nodes.iter().any(|node| node.id == id && node.state == "up");
-    status.ranges > 0 && status.unavailable == 0 && members.iter().all(|m| is_up(m.identity.node_id))
+    // Clients are sent to the listed address, which lags after a change of ports.
+    let is_up = |Member { identity, .. }: &Member| {
+        let listed = status.nodes.iter().find(|node| node.id == identity.node_id);
+        listed.is_some_and(|node| node.state == "up" && node.address == identity.address)
+    };
+    status.ranges > 0 && status.unavailable == 0 && members.iter().all(is_up)
 }
 
 impl Started<'_> {
