@@ -3,6 +3,8 @@
 //! What `fill` writes and `assert_is_whole` expects is in every one of them. Whatever is added to
 //! them later must be expected only from the format that first has it.
 
+mod moves;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -26,8 +28,22 @@ const EARLIER: &str = "earlier";
 const FOR_EVER: u64 = 1 << 45;
 const AS_ROOT: [&str; 4] = ["-c", "--owner=0", "--group=0", "--numeric-owner"];
 
-fn stored(kind: &str, format: u32) -> PathBuf {
+fn archive(kind: &str, format: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("formats/{kind}-{format}.tar.gz"))
+}
+
+fn unpack(folder: &Path, kind: &str, format: u32) {
+    assert!(archive(kind, format).exists(), "no {kind} of format {format} is stored; see CONTRIBUTING.md");
+    fs::create_dir_all(folder).unwrap();
+    tar(folder, &archive(kind, format), &["-x"]);
+}
+
+/// One that exists stays as it is.
+fn store(folder: &Path, kind: &str, format: u32) {
+    if !archive(kind, format).exists() {
+        let arguments = [&AS_ROOT[..], &["--exclude=RESERVE", "--exclude=LOG*", "."]].concat();
+        tar(folder, &archive(kind, format), &arguments);
+    }
 }
 
 fn format_of_backup(dir: &TempDir) -> u32 {
@@ -50,14 +66,9 @@ fn tar(folder: &Path, archive: &Path, arguments: &[&str]) {
 async fn a_stored_folder_of_every_format_opens_whole() {
     let newest = format_of(Cluster::start(1).await.node(1));
     for format in 1..=newest {
-        assert!(
-            stored("folder", format).exists(),
-            "no folder of format {format} is stored; see CONTRIBUTING.md"
-        );
         let mut cluster = Cluster::planned(1);
         let node = cluster.node(1);
-        fs::create_dir(&node.dir).unwrap();
-        tar(&node.dir, &stored("folder", format), &["-x"]);
+        unpack(&node.dir, "folder", format);
         assert_eq!(format_of(node), format);
         // The second time, it is as this build has left it.
         for _ in 0..2 {
@@ -74,34 +85,24 @@ async fn a_stored_backup_of_every_format_restores_whole() {
     let fresh = tempdir().unwrap();
     run(&Cluster::start(1).await, "backup", &fresh).await.succeeded();
     for format in 1..=format_of_backup(&fresh) {
-        assert!(
-            stored("backup", format).exists(),
-            "no backup of format {format} is stored; see CONTRIBUTING.md"
-        );
         let (cluster, dir) = (Cluster::start(1).await, tempdir().unwrap());
-        tar(dir.path(), &stored("backup", format), &["-x"]);
+        unpack(dir.path(), "backup", format);
         assert_eq!(format_of_backup(&dir), format);
         run(&cluster, "restore", &dir).await.succeeded();
         assert_has_the_data(&cluster).await;
     }
 }
 
-/// One that exists stays as it is.
 #[tokio::test]
 #[ignore = "it writes into the checkout"]
 async fn store_the_formats_that_are_new() {
     let (mut cluster, backup) = (Cluster::start(1).await, tempdir().unwrap());
-    let store = |folder: &Path, archive: PathBuf| {
-        if !archive.exists() {
-            tar(folder, &archive, &[&AS_ROOT[..], &["--exclude=RESERVE", "--exclude=LOG*", "."]].concat());
-        }
-    };
     fill(&cluster, &backup).await;
     cluster.kill_all().await;
-    store(&cluster.node(1).dir, stored("folder", format_of(cluster.node(1))));
+    store(&cluster.node(1).dir, "folder", format_of(cluster.node(1)));
     cluster.restart_all().await;
     run(&cluster, "backup", &backup).await.succeeded();
-    store(backup.path(), stored("backup", format_of_backup(&backup)));
+    store(backup.path(), "backup", format_of_backup(&backup));
 }
 
 fn numbered(prefix: &str) -> impl Iterator<Item = (Bytes, Bytes)> {
