@@ -237,6 +237,9 @@ async fn the_comparison_judges_its_cases_and_draws_them() {
         "lowest_second / median_second",
     ];
     assert_eq!(judged.map(|ratio| &ratio["name"]).take(expected.len()).collect::<Vec<_>>(), expected);
+    let notes = findings["cases"][1]["notes"].to_string();
+    assert!(notes.contains("has 3 members"), "{notes}");
+    assert_eq!(notes.contains("flatter Flotilla"), notes.contains("etcd 3.4."), "{notes}");
     let plot = fs::read_to_string(sandbox.path("plot.svg")).unwrap();
     assert!(
         [">etcd<", ">Floor", "unary calls", "Sustained"].iter().all(|label| plot.contains(label)),

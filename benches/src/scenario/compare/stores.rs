@@ -26,6 +26,8 @@ const QUIET_CORES: f64 = 0.15;
 const QUIET_PATIENCE: Duration = Duration::from_secs(180);
 /// Leaders count as spread when every node has this much of an even share, give or take one.
 const LEAST_SHARE: f64 = 0.8;
+const SLOW_READS_OF_OLD_ETCD: &str = "etcd 3.4 reads several times slower than 3.5, so ratios of gets flatter Flotilla. \
+                                      Name a newer one with --etcd.";
 
 /// What a run is made against.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,6 +87,9 @@ impl<'a> Stores<'a> {
             if subject == Subject::Etcd {
                 let version = EtcdCluster::version(&self.flags.etcd)?;
                 case.note(format!("etcd {version} has {NODES} members, and its leader gets the requests."));
+                if version.starts_with("3.4.") {
+                    case.note(SLOW_READS_OF_OLD_ETCD);
+                }
             }
         }
         Ok(())
