@@ -27,7 +27,7 @@ const QUIET_PATIENCE: Duration = Duration::from_secs(180);
 /// Leaders count as spread when every node has this much of an even share, give or take one.
 const LEAST_SHARE: f64 = 0.8;
 const SLOW_READS_OF_OLD_ETCD: &str = "etcd 3.4 reads several times slower than 3.5, so ratios of gets flatter Flotilla. \
-                                      Name a newer one with --etcd.";
+                                      Put a newer one on the PATH.";
 
 /// What a run is made against.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
