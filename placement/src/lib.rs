@@ -14,7 +14,7 @@ pub use keyspaces::{KeyspaceError, create_keyspace, keyspace_id, keyspaces};
 pub use planner::{Action, Move, NodeState, NodeView, RangeView, View, Why, plan};
 pub use recovery::{Loss, Recovery, Survivor, Unsettled, plan_recovery};
 pub use roster::{
-    MAX_NODES, MAX_TEXT_BYTES, Registration, check_node, declare_lost, founding_record, is_address, is_text,
-    register, set_membership,
+    MAX_NODES, MAX_TEXT_BYTES, Registration, check_node, declare_lost, founding_record, is_address,
+    is_node_id, is_text, register, set_membership,
 };
 pub use settings::{SETTINGS, Setting, SettingError, Settings};

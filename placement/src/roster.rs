@@ -76,6 +76,11 @@ pub fn check_node(node: &NodeRecord) -> Result<(), Registration> {
     if is_usable { Ok(()) } else { Err(Registration::Malformed) }
 }
 
+/// Whether a cluster could have given it out.
+pub fn is_node_id(id: u64) -> bool {
+    (1..=MAX_NODES as u64).contains(&id)
+}
+
 pub fn is_address(address: &str) -> bool {
     is_text(address) && address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
 }

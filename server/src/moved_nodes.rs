@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use flotilla_placement::{MAX_NODES, is_address};
+use flotilla_placement::{is_address, is_node_id};
 use flotilla_proto::NodeId;
 use flotilla_proto::storage::{Membership, NodeRecord};
 
@@ -27,7 +27,7 @@ pub(crate) async fn keep_looking(host: &Host, cluster: &Cluster) -> ! {
         for found in identify_join_addresses(host).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
             let id = NodeId(found.node_id);
             if found.cluster_id == cluster.id
-                && (1..=MAX_NODES as u64).contains(&id.0)
+                && is_node_id(id.0)
                 // It may have joined while this node was away.
                 && cluster.node(id).as_ref().is_none_or(is_missing)
                 && is_address(&found.address)

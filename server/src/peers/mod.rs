@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flotilla_placement::MAX_NODES;
+use flotilla_placement::is_node_id;
 use flotilla_proto::limits::MAX_REQUEST_BYTES;
 use flotilla_proto::peer::peer_client::PeerClient;
 use flotilla_proto::peer::{Caller, Protocols};
@@ -116,7 +116,7 @@ impl Peers {
         }
         Protocols::check(caller.protocols)?;
         // A queue and an address are kept for each caller.
-        if !(1..=MAX_NODES as u64).contains(&caller.from_node) {
+        if !is_node_id(caller.from_node) {
             return Err(Malformed("a call comes from a node that cannot exist").into());
         }
         let from = NodeId(caller.from_node);
